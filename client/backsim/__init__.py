@@ -1,0 +1,1 @@
+"""Inference in state-space models."""

@@ -1,0 +1,1 @@
+"""The forward pass, and the methods that need nothing more."""

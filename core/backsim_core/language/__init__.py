@@ -1,0 +1,1 @@
+"""Model text to a checked model, its structure and its kernels."""

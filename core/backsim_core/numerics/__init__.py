@@ -1,0 +1,1 @@
+"""Vector arithmetic, random streams and resampling."""

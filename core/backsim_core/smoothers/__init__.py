@@ -1,0 +1,1 @@
+"""Methods that estimate past states from all the data."""

@@ -1,0 +1,1 @@
+"""The Redis job store and the Celery worker. Internal."""
