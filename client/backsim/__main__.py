@@ -1,0 +1,5 @@
+import sys
+
+from backsim._cli import main
+
+sys.exit(main())
