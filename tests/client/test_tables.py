@@ -25,7 +25,6 @@ seeded = settings(derandomize=True, deadline=None, database=None, max_examples=1
         CLEAN.replace("\n", "\r\n").encode(),
         CLEAN.replace("\n", "\r").encode(),
         CLEAN.replace("\n", "\r\r\n").encode(),
-        CLEAN.replace("\n", "\n\n").encode(),
         CLEAN.replace("\n", ",\n").encode(),
         CLEAN.replace(",", " , ").encode(),
         CLEAN.rstrip().encode(),
@@ -48,6 +47,16 @@ def test_a_blank_line_in_a_single_column_is_a_missing_row(ending):
     table = read_table("y\n\n1\n\n3\n\n \n".replace("\n", ending).encode())
     assert table.columns == {"y": [None, 1, None, 3]}
     assert [warning["code"] for warning in table.warnings] == ["empty_rows"]
+
+
+def test_a_trailing_comma_does_not_make_a_second_column():
+    assert read_table(b"y,\n1,\n\n3,\n").columns == {"y": [1, None, 3]}
+
+
+def test_blank_lines_among_several_columns_are_skipped_with_a_warning():
+    table = read_table(CLEAN.replace("\n", "\n\n").encode())
+    assert table.columns == COLUMNS
+    assert [warning["code"] for warning in table.warnings] == ["blank_lines"]
 
 
 def test_a_row_of_empty_fields_keeps_its_place():
@@ -77,6 +86,7 @@ def test_what_is_not_a_finite_number_stays_text(text):
         (b"a\n1,5\n2,5\n", "line 2 has 2 field"),
         (b"a,b\n1,2\n3\n", "line 3 has 1 field"),
         (b"Title,\na,b\n1,2\n", "title"),
+        (b"day,y\n2020-01-01,2\nTotal,2\n", "line 3 is a summary"),
         (b"a,a\n1,2\n", "two columns 'a'"),
         (b'a,b\n1,"2\n3,4\n', "line 2 has a misplaced quotation mark"),
         ("a,b\n1,é\n".encode("cp1252"), "line 2 is not UTF-8"),

@@ -20,6 +20,7 @@ _TRUTH = {"true": 1, "false": 0}
 # Stricter than int() and float(), which also take "1_000" and "infinity".
 _INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+_TOTALS = re.compile(r"(?:(?:grand |sub)?totals?|sum|average):?", re.IGNORECASE)
 _STARTS_AS_A_VALUE = re.compile(r"[+-]?\.?[0-9]")
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
@@ -76,10 +77,6 @@ def read_table(content: bytes) -> Table:
 
 def _unreadable(reason: str) -> JobError:
     return JobError("invalid_data", f"Cannot read the data as CSV: {reason}.")
-
-
-def _warning(code: str, message: str) -> list[dict[str, str]]:
-    return [{"code": code, "message": message}]
 
 
 def _decode(content: bytes) -> str:
@@ -145,34 +142,42 @@ def _check_header(header: _Record) -> None:
 
 
 def _rows(records: list[_Record], header: _Record) -> tuple[list[_Record], list[dict[str, str]]]:
-    """Return the records that are rows, each as wide as the header, and any doubts about them."""
-    width = len(header.fields)
-    if width == 1:
-        # Here a blank line is how a missing value is saved, and dropping it would shift time.
-        end = max((index + 1 for index, record in enumerate(records) if record.fields), default=0)
-        rows = [_Record(line, fields or [""]) for line, fields in records[:end]]
-    else:
-        rows = [record for record in records if record.fields]
-    if not rows:
+    """Return the records that are rows, and a warning where a reading of them was a choice."""
+    while records and not records[-1].fields:
+        records.pop()
+    if not records:
         raise _unreadable(f"there are no rows below the column names on line {header.line}")
+    if not any(header.fields[1:]):
+        # A lone column saves a missing value as a blank line, and dropping it would shift time.
+        records = [_Record(line, fields or [""] * len(header.fields)) for line, fields in records]
+    rows = [record for record in records if record.fields]
+    _check_rows(rows, header)
 
+    blank = [line for line, fields in records if not fields]
+    empty = [line for line, fields in rows if not any(fields)]
+    return rows, [
+        {"code": code, "message": f"{what}: {len(lines)}, the first on line {lines[0]}."}
+        for code, what, lines in [
+            ("blank_lines", "Blank lines between rows were skipped", blank),
+            ("empty_rows", "Empty rows were read as missing values", empty),
+        ]
+        if lines
+    ]
+
+
+def _check_rows(rows: list[_Record], header: _Record) -> None:
+    width = len(header.fields)
     for line, fields in rows:
         if len(fields) < width or any(fields[width:]):
             raise _unreadable(
                 f"line {line} has {len(fields)} field(s) but line {header.line} names {width} "
                 "column(s); look for a title, a footer, a decimal comma or a lost comma"
             )
+        if _TOTALS.fullmatch(fields[0]):
+            raise _unreadable(f"line {line} is a summary ({fields[0]!r}), not data; remove it")
     first = rows[0].fields[0].split()
     if width == 1 and len(first) > 1 and all(_NUMBER.fullmatch(part) for part in first):
         raise _unreadable(f"line {rows[0].line} is separated by spaces; put commas between columns")
-
-    empty = [line for line, fields in rows if not any(fields)]
-    if not empty:
-        return rows, []
-    return rows, _warning(
-        "empty_rows",
-        f"{len(empty)} empty row(s), the first on line {empty[0]}, were read as missing values.",
-    )
 
 
 def _cell(field: str) -> Cell:
@@ -186,12 +191,12 @@ def _cell(field: str) -> Cell:
 
 
 def _stray_text(name: str, cells: list[Cell], rows: list[_Record]) -> list[dict[str, str]]:
-    """Text among numbers may mark a row of totals, which a job that skips the column would use."""
+    """Text among numbers may mark a footer, which a job that skips the column would use."""
     texts = [index for index, cell in enumerate(cells) if isinstance(cell, str)]
     if not texts or len(texts) + cells.count(None) == len(cells):
         return []
-    return _warning(
-        "text_among_numbers",
+    message = (
         f"Column {name[:60]!r} holds numbers, but line {rows[texts[0]].line} has the text "
-        f"{str(cells[texts[0]])[:60]!r}.",
+        f"{str(cells[texts[0]])[:60]!r}."
     )
+    return [{"code": "text_among_numbers", "message": message}]
