@@ -8,7 +8,7 @@ class Limits:
     """Past one of these, a job is refused with the code `limit_exceeded` and the limit's name."""
 
     max_model_characters: int = 100_000
-    max_nesting: int = 50
+    max_nesting: int = 100
     max_expanded_size: int = 50_000
     """Scalar operations, once vectors and matrices are written out."""
     max_rows: int = 2_000_000

@@ -1,0 +1,75 @@
+"""Say why a pass over the rows stopped, or why its answer is in doubt."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from backsim_core.errors import JobError, ModelError
+from backsim_core.jobs.method import Problem
+from backsim_core.jobs.result import JobWarning
+from backsim_core.language.blame import blame
+from backsim_core.language.expressions import Expr, evaluate
+from backsim_core.language.model import Draw
+from backsim_core.numerics.arrays import Floats
+
+_COLLAPSED_ESS = 10
+_PARTICLES_EXAMINED = 10_000
+
+
+def nan_error(
+    problem: Problem[Any], step: int, known: Mapping[Expr, Any], index: int, weighed: Sequence[Draw]
+) -> JobError:
+    """`known` holds numbers, and arrays over particles in which `index` is the one at fault."""
+    model, place = problem.model, problem.series.place(step)
+    own = {
+        node: value[index % len(value)] if np.ndim(value) else value
+        for node, value in known.items()
+    }
+    found = blame([model.transition if step else model.initial, model.observation], weighed, own)
+    if found is None:
+        message = f"At {place} the model's density is too large or too small for a number to hold."
+        return JobError("overflow", message + _under(problem, known))
+    site, reason = found
+    message = f"At {place}, {reason} in `{site.text}`.{_under(problem, known)}"
+    return ModelError(message, site.line, site.column, "not_a_number")
+
+
+def zero_weight_error(problem: Problem[Any], step: int, known: Mapping[Expr, Any]) -> JobError:
+    draws = problem.model.observation.draws
+    some = {
+        node: value[:_PARTICLES_EXAMINED] if np.ndim(value) else value
+        for node, value in known.items()
+    }
+    densities = evaluate([draw.log_density for draw in draws], some)
+    impossible = [np.mean(np.isinf(densities.get(draw.log_density, 0.0))) for draw in draws]
+    # Where no one statement rules out every particle, they do it between them.
+    least = 1.0 if max(impossible) == 1 else min(max(impossible), 1e-9)
+    culprits = [draw for draw, share in zip(draws, impossible, strict=True) if share >= least]
+    seen = [value for draw in culprits for value in draw.values if not np.isnan(known[value])]
+    return JobError(
+        "zero_likelihood",
+        f"At {problem.series.place(step)} every particle gives zero likelihood to "
+        + " and ".join(f"column '{value.key[0]}' = {known[value]:.12g}" for value in seen)
+        + f", under {' and '.join(str(draw.site) for draw in culprits)}. Check that value, widen "
+        f"the distribution, or use more particles.{_under(problem, known)}",
+    )
+
+
+def _under(problem: Problem[Any], known: Mapping[Expr, Any]) -> str:
+    free = [node for node in problem.model.parameter_leaves if node.key not in problem.fixed]
+    values = ", ".join(f"{node.key} = {known[node]:.6g}" for node in free)
+    return f" The parameters were {values}." if free else ""
+
+
+def collapse_warnings(problem: Problem[Any], ess_by_step: Floats) -> list[JobWarning]:
+    collapsed = np.count_nonzero(ess_by_step < _COLLAPSED_ESS)
+    if not collapsed:
+        return []
+    worst = int(np.argmin(ess_by_step))
+    message = (
+        f"The weights rest on fewer than {_COLLAPSED_ESS} particles at {collapsed} row(s), and on "
+        f"{ess_by_step[worst]:.1f} at {problem.series.place(worst)}, so the estimates may be far "
+        "off. Check that row for an outlier, or use more particles."
+    )
+    return [JobWarning(code="collapsed_weights", message=message)]

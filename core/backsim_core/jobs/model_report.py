@@ -1,0 +1,43 @@
+"""What the compiler found in a model."""
+
+from typing import get_args
+
+from pydantic import BaseModel, Field
+
+from backsim_core.jobs.registry import usable_methods
+from backsim_core.jobs.result import Task
+from backsim_core.language.checker import check_text
+from backsim_core.language.structure import link_bound, noiseless_states
+from backsim_core.limits import Limits
+
+
+class Structure(BaseModel):
+    transition_density: bool = Field(description="False where '=' sets a state from the last row.")
+    density_bound: bool = Field(description="Whether backward draws can use rejection sampling.")
+
+
+class ModelReport(BaseModel):
+    states: list[str]
+    parameters: list[str] = Field(description="Those that a job fixes or estimates.")
+    columns: list[str] = Field(description="The data columns it reads: inputs, then observed.")
+    inputs: list[str]
+    observed: list[str]
+    structure: Structure
+    methods: dict[str, list[str]] = Field(description="The usable methods for each task.")
+
+
+def check_model(text: str, limits: Limits) -> ModelReport:
+    model = check_text(text, limits)
+    has_density = not noiseless_states(model)
+    return ModelReport(
+        states=list(model.states),
+        parameters=list(model.parameters),
+        columns=list(model.columns),
+        inputs=list(model.inputs),
+        observed=list(model.observed),
+        structure=Structure(
+            transition_density=has_density,
+            density_bound=has_density and link_bound(model) is not None,
+        ),
+        methods={task: usable_methods(task, model) for task in get_args(Task)},
+    )

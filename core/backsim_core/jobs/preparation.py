@@ -1,0 +1,141 @@
+"""Check a submitted job and settle everything it leaves open. Nothing is compiled here."""
+
+import secrets
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from pydantic import ValidationError
+
+from backsim_core.errors import JobError
+from backsim_core.jobs.method import Method, Options, Problem
+from backsim_core.jobs.registry import METHODS, methods_for, usable_methods
+from backsim_core.jobs.request import JobRequest, describe
+from backsim_core.jobs.result import JobWarning
+from backsim_core.jobs.screening import screen
+from backsim_core.jobs.series import Series, count_rows, read_series
+from backsim_core.language.checker import check_text
+from backsim_core.language.model import Model, column
+from backsim_core.limits import Limits
+
+_NO_LIMITS = Limits(*[2**200] * len(fields(Limits)))
+
+
+@dataclass(frozen=True)
+class Job:
+    request: JobRequest
+    """Complete: preparing it again gives the same job."""
+    method: Method[Any]
+    problem: Problem[Any]
+    warnings: list[JobWarning]
+
+
+def prepare(request: JobRequest, limits: Limits | None) -> Job:
+    """Raises `JobError` for whatever can be known to be wrong without running."""
+    limits = limits or _NO_LIMITS
+    model = check_text(request.model, limits)
+    method, options = _choose(request, model)
+    data, series = _read_data(request, model, limits)
+    # Kept under 2^53, so that any JSON reader gets it back exactly.
+    seed = secrets.randbits(48) if request.seed is None else request.seed
+    problem = Problem(request.task, model, series, request.parameters, request.start, seed, options)
+    problem = replace(problem, options=method.resolve(problem))
+    _hold_to_limits(method, problem, limits)
+    screen(problem, method.weighs(model))
+    settled = {name: getattr(request, name) for name in JobRequest.model_fields}
+    settled.update(data=data, seed=seed, method=problem.options)
+    return Job(JobRequest.model_construct(**settled), method, problem, _warnings(model, series))
+
+
+def _choose(request: JobRequest, model: Model) -> tuple[Method[Any], Options]:
+    task, options = request.task, request.method
+    candidates = methods_for(task)
+    if not candidates:
+        raise JobError("unsupported", f"This version has no method for the task '{task}'.")
+    if task != "simulate" and not model.observed:
+        raise JobError(
+            "invalid_model", f"The task '{task}' needs a block 'observation:' with a '~'."
+        )
+    method = candidates[0] if options.name == "auto" else METHODS[options.name]
+    obstacle = (
+        method.obstacle(model) if task in method.tasks else f"it is not for the task '{task}'"
+    )
+    if obstacle:
+        others = ", ".join(usable_methods(task, model))
+        advice = f"Use {others}." if others else "The tasks 'filter' and 'simulate' take any model."
+        raise JobError("method_not_applicable", f"{method.name} cannot run: {obstacle}. {advice}")
+    if options.name == "auto":
+        given = {
+            **(options.model_extra or {}),
+            "reason": f"It is the default for the task '{task}'.",
+        }
+        try:
+            options = method.options.model_validate(given)
+        except ValidationError as error:
+            faults = [{**e, "loc": ("method", method.name, *e["loc"])} for e in error.errors()]
+            raise JobError("invalid_job", describe(faults)) from None
+    return method, options
+
+
+def _read_data(
+    request: JobRequest, model: Model, limits: Limits
+) -> tuple[dict[str, list[Any]], Series]:
+    is_simulation = request.task == "simulate"
+    if request.steps is not None and not is_simulation:
+        raise JobError("invalid_job", "'steps' belongs to the task 'simulate'.")
+    given = request.data or {}
+    names = [name for name in model.columns if not (is_simulation and name in model.observed)]
+    names += [] if request.time is None else [request.time]
+    if not names and request.steps is None:
+        # Nothing in the data is read, but its length says how much to simulate.
+        names = list(given)[:1]
+        given = {name: [None] * len(given[name]) for name in names}
+    rows = count_rows(names, given, request.steps or 0)
+    if rows == 0:
+        message = (
+            "The data has no rows." if names else "Give 'steps', the number of rows to simulate."
+        )
+        raise JobError("invalid_data" if names else "invalid_job", message)
+    if request.steps is not None and request.steps > rows:
+        message = f"'steps' is {request.steps}, but column '{names[0]}' has only {rows} rows."
+        raise JobError("invalid_data", message)
+    rows = request.steps or rows
+    if rows > limits.max_rows:
+        message = (
+            f"The job has {rows:,} rows, over max_rows ({limits.max_rows:,}). Send fewer rows."
+        )
+        raise JobError("limit_exceeded", message)
+    _hold_to_memory(8 * rows * len(model.columns_read), "Send fewer rows or columns", limits)
+    data = {name: given[name][:rows] for name in names}
+    read = {name: data[name] for name in data if not (is_simulation and name in model.observed)}
+    return data, read_series(model, read, request.time, rows)
+
+
+def _hold_to_limits(method: Method[Any], problem: Problem[Any], limits: Limits) -> None:
+    cost = method.cost(problem)
+    remedy = f"Lower {cost.remedy}, or send fewer rows"
+    _hold_to_memory(cost.memory_bytes, remedy, limits)
+    if cost.work > limits.max_work:
+        raise JobError(
+            "limit_exceeded",
+            f"The job needs about {cost.work:.2g} particle-steps, over max_work "
+            f"({limits.max_work:.2g}). {remedy}.",
+        )
+
+
+def _hold_to_memory(needed: float, remedy: str, limits: Limits) -> None:
+    if needed > limits.max_memory_bytes:
+        raise JobError(
+            "limit_exceeded",
+            f"The job needs about {needed / 2**20:,.0f} MiB, over max_memory_bytes "
+            f"({limits.max_memory_bytes / 2**20:,.0f} MiB). {remedy}.",
+        )
+
+
+def _warnings(model: Model, series: Series) -> list[JobWarning]:
+    if not series.is_uneven or column("dt") in model.columns_read:
+        return []
+    message = (
+        f"The gaps in '{series.time_column}' differ, but the model never reads dt, so each row "
+        "counts as one step. Use dt in the transition, or add rows of nulls to fill the gaps."
+    )
+    return [JobWarning(code="uneven_time", message=message)]

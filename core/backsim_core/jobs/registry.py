@@ -1,0 +1,29 @@
+"""Every method, by name."""
+
+from typing import Any
+
+from backsim_core.filters import particle_filter, simulate
+from backsim_core.jobs.method import Method
+from backsim_core.jobs.result import Task
+from backsim_core.language.model import Model
+from backsim_core.samplers import pgas
+from backsim_core.smoothers import ffbsi
+
+_ALL: list[Method[Any]] = [
+    simulate.METHOD,
+    particle_filter.METHOD,
+    ffbsi.METHOD,
+    pgas.METHOD,
+]
+METHODS = {method.name: method for method in _ALL}
+"""The first for each task is its default."""
+
+
+def methods_for(task: Task) -> list[Method[Any]]:
+    return [method for method in _ALL if task in method.tasks]
+
+
+def usable_methods(task: Task, model: Model) -> list[str]:
+    if task != "simulate" and not model.observed:
+        return []
+    return [method.name for method in methods_for(task) if method.obstacle(model) is None]

@@ -1,0 +1,58 @@
+"""Draws and moments as they appear in a result."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from backsim_core.errors import JobError
+from backsim_core.jobs.protocol import Arrays
+from backsim_core.jobs.series import Series
+from backsim_core.numerics.arrays import Floats
+from backsim_core.numerics.moments import QUANTILES
+
+
+def summarise(names: Sequence[str], statistics: Floats, series: Series) -> dict[str, Any]:
+    """`statistics` is indexed by row, name, and then mean, variance and quantiles."""
+    for row, which, _ in np.argwhere(~np.isfinite(statistics))[:1]:
+        raise JobError(
+            "overflow",
+            f"'{names[which]}' grows past what a number can hold at "
+            f"{series.place(row + series.first_step)}. Check the model for explosive dynamics "
+            "or a division by zero.",
+        )
+    return {
+        name: {
+            "mean": mean.tolist(),
+            "sd": np.sqrt(variance).tolist(),
+            "quantiles": dict(zip(map(str, QUANTILES), (q.tolist() for q in rest), strict=True)),
+        }
+        for name, (mean, variance, *rest) in zip(names, statistics.transpose(1, 2, 0), strict=True)
+    }
+
+
+def statistics_of(draws: Floats) -> Floats:
+    """The mean, variance and quantiles over the last axis."""
+    count = draws.shape[-1]
+    quantiles = np.sort(draws)[..., [math.ceil(share * count) - 1 for share in QUANTILES]]
+    with np.errstate(all="ignore"):
+        moments = [draws.mean(axis=-1), draws.var(axis=-1, ddof=min(1, count - 1))]
+    return np.concatenate([np.stack(moments, axis=-1), quantiles], axis=-1)
+
+
+def by_name(group: str, names: Sequence[str], arrays: Any) -> Arrays:
+    return {f"{group}/{name}": array for name, array in zip(names, arrays, strict=True)}
+
+
+def log_mean_likelihood(estimates: Floats) -> dict[str, float]:
+    """Pool on the likelihood's own scale, where each estimate is unbiased."""
+    ratios = np.exp(estimates - estimates.max())
+    pooled = {"log_likelihood": float(estimates.max() + np.log(ratios.mean()))}
+    if len(estimates) > 1:
+        # The jackknife, unlike the delta method, grows without bound as one estimate dominates.
+        before = np.logaddexp.accumulate(np.concatenate([[-np.inf], estimates[:-1]]))
+        after = np.logaddexp.accumulate(np.concatenate([[-np.inf], estimates[:0:-1]]))[::-1]
+        left_out = np.logaddexp(before, after)
+        pooled["log_likelihood_se"] = float(left_out.std() * math.sqrt(len(estimates) - 1))
+    return pooled

@@ -1,0 +1,59 @@
+"""What a model's form allows: a density between rows, and a bound on it."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from backsim_core.language.expressions import Expr, in_order, total
+from backsim_core.language.model import Definition, Draw, Model
+
+
+class Bound(NamedTuple):
+    """The log density between two rows is at most the sum of these."""
+
+    of_previous: Expr
+    of_current: Expr
+
+
+def noiseless_states(model: Model) -> list[Definition]:
+    """States that `=` sets from the previous row, which leave the transition with no density."""
+    return [state for _, state in model.transition.computed if "previous" in state.value.kinds]
+
+
+def linking_draws(model: Model) -> list[Draw]:
+    """The statements whose densities tie a row's state to the one before."""
+    draws = (*model.transition.draws, *model.observation.draws)
+    return [draw for draw in draws if "previous" in draw.log_density.kinds]
+
+
+def log_link(model: Model) -> Expr:
+    """The log density of a row given the previous state, less terms that do not depend on it."""
+    return total(draw.log_density for draw in linking_draws(model))
+
+
+def link_bound(model: Model) -> Bound | None:
+    """None where the height of the density depends on both rows in a way that does not factor."""
+    terms = [term for draw in linking_draws(model) for term in draw.log_bound_terms]
+    if any({"previous", "current"} <= term.kinds for term in terms):
+        return None
+    return Bound(
+        total(term for term in terms if "previous" in term.kinds),
+        total(term for term in terms if "previous" not in term.kinds),
+    )
+
+
+def reads_any(expression: Expr, leaves: Collection[Expr]) -> bool:
+    return any(node in leaves for node in in_order([expression]))
+
+
+def no_transition_density(model: Model) -> str | None:
+    """The obstacle to any method that weighs one row's state against another's."""
+    for state in noiseless_states(model):
+        return (
+            f"it needs a transition density, but {state.site} sets '{state.name}' from the previous "
+            "row with no noise of its own"
+        )
+    return None
+
+
+def linking_and_observed_draws(model: Model) -> list[Draw]:
+    return [*linking_draws(model), *model.observation.draws]

@@ -1,0 +1,162 @@
+"""Eight float64 lanes as a Numba type, so that algorithms are vectorised by construction.
+
+Lanes take the arithmetic and comparison operators, with plain numbers on either side. The
+functions here work only inside compiled code. Arrays must be padded to whole vectors.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from backsim_core.numerics import elementary, ir
+
+Lanes = Any
+"""Eight numbers, or eight truth values."""
+
+
+class _LanesType(types.Type):
+    def __init__(self, name: str) -> None:
+        super().__init__(name=name)
+
+
+NUMBERS, TRUTHS = _LanesType("backsim_lanes"), _LanesType("backsim_lane_mask")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _LanesType) -> None:
+        super().__init__(manager, kind, ir.VECTOR if kind == NUMBERS else ir.MASK)
+
+
+def _emitting(emit: Callable[..., Any]) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands: list[ir.Vector | ir.Mask] = []
+        for kind, value in zip(signature.args, values, strict=True):
+            if not isinstance(kind, _LanesType):
+                value = ir.broadcast(builder, context.cast(builder, value, kind, types.float64))
+            operands.append((ir.Mask if kind == TRUTHS else ir.Vector)(builder, value))
+        result = emit(*operands)
+        return result.value if isinstance(result, ir.Vector | ir.Mask) else result
+
+    return generate
+
+
+def lane_function(emit: Callable[..., Any], returns: Any = NUMBERS) -> Any:
+    """Offer an emitter of one to three operands to compiled code."""
+
+    def function(*operands: Any) -> Any:
+        raise TypeError("this function works only inside compiled code")
+
+    @type_callable(function)
+    def _(context: Any) -> Any:
+        return lambda first, second=None, third=None: returns
+
+    lower_builtin(function, types.VarArg(types.Any))(_emitting(emit))
+    return function
+
+
+def _overload(symbol: Any, emit: Callable[..., Any], returns: _LanesType, arity: int = 2) -> None:
+    def result_type(*operands: Any) -> Any:
+        return returns if any(isinstance(kind, _LanesType) for kind in operands) else None
+
+    @type_callable(symbol)
+    def _(context: Any) -> Any:
+        if arity == 1:
+            return lambda operand: result_type(operand)
+        return lambda left, right: result_type(left, right)
+
+    mixed = [(_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)]
+    for operands in mixed if arity == 2 else [(_LanesType,)]:
+        lower_builtin(symbol, *operands)(_emitting(emit))
+
+
+for _name in ("add", "sub", "mul", "truediv"):
+    _overload(getattr(operator, _name), getattr(operator, _name), NUMBERS)
+    _overload(getattr(operator, f"i{_name}"), getattr(operator, _name), NUMBERS)
+for _symbol in (operator.lt, operator.le, operator.gt, operator.ge, operator.and_, operator.or_):
+    _overload(_symbol, _symbol, TRUTHS)
+_overload(operator.neg, operator.neg, NUMBERS, arity=1)
+_overload(abs, abs, NUMBERS, arity=1)
+_overload(operator.invert, operator.invert, TRUTHS, arity=1)
+
+
+def _running(combine: Callable[..., ir.Vector], neutral: float) -> Callable[..., ir.Vector]:
+    def emit(vector: ir.Vector) -> ir.Vector:
+        for places in (1, 2, 4):
+            vector = combine(vector, vector.shifted(places, neutral))
+        return vector
+
+    return emit
+
+
+def _larger(left: ir.Vector, right: ir.Vector) -> ir.Vector:
+    return ir.where(left > right, left, right)
+
+
+_running_sum = _running(operator.add, 0.0)
+_running_max = _running(_larger, -float("inf"))
+
+spread = lane_function(lambda number: number)
+where = lane_function(ir.where)
+larger = lane_function(_larger)
+smaller = lane_function(lambda left, right: ir.where(left < right, left, right))
+running_sum = lane_function(_running_sum)
+running_max = lane_function(_running_max)
+last = lane_function(lambda vector: vector.lane(ir.WIDTH - 1), types.float64)
+total = lane_function(lambda vector: _running_sum(vector).lane(ir.WIDTH - 1), types.float64)
+largest = lane_function(lambda vector: _running_max(vector).lane(ir.WIDTH - 1), types.float64)
+any_lane = lane_function(ir.Mask.any, types.boolean)
+floor = lane_function(ir.Vector.floor)
+sqrt = lane_function(ir.Vector.sqrt)
+exp_of_nonpositive = lane_function(elementary.exp_of_nonpositive)
+log = lane_function(elementary.log)
+log1p = lane_function(elementary.log1p)
+lgamma = lane_function(elementary.lgamma)
+log_rising = lane_function(elementary.log_rising)
+tan = lane_function(elementary.tan)
+atan2 = lane_function(elementary.atan2)
+
+
+def element_address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    """The address of an element of a contiguous array, or of one past a bare pointer."""
+    if isinstance(kind, types.Array):
+        array = context.make_array(kind)(context, builder, array).data
+    return builder.gep(array, [index])
+
+
+@intrinsic
+def load(typing: Any, array: Any, start: Any) -> Any:
+    """The eight numbers from `array[start]` on. Whole numbers are converted."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = element_address(context, builder, array, *values)
+        if array.dtype == types.int32:
+            return builder.sitofp(ir.load(builder, address, ir.INDICES), ir.VECTOR)
+        return ir.load(builder, address)
+
+    return NUMBERS(array, types.int64), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
+    """Write eight numbers from `array[start]` on. For an int32 array they must fit."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = builder.fptosi(values[2], ir.INDICES) if array.dtype == types.int32 else values[2]
+        ir.store(builder, element_address(context, builder, array, *values[:2]), vector)
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64, NUMBERS), generate
+
+
+@intrinsic
+def below(typing: Any, start: Any, stop: Any) -> Any:
+    """The lanes of the vector at `start` that are not padding past `stop`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return ir.lanes_below(builder, *values).value
+
+    return TRUTHS(types.int64, types.int64), generate

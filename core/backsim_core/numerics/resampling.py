@@ -1,0 +1,166 @@
+"""From log weights to ancestors."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from backsim_core.numerics import lanes
+from backsim_core.numerics.arrays import Floats, Indices, workspace
+from backsim_core.numerics.compiled import inner
+from backsim_core.numerics.ir import WIDTH
+from backsim_core.numerics.streams import Stream, uniform
+
+# Up to here, comparing a vector of draws with every weight beats a table lookup.
+_FEW = 64
+
+
+class Urn(NamedTuple):
+    """Working space for drawing indices in proportion to weights."""
+
+    cumulative: Floats
+    guide: Indices
+    cells: Indices
+    targets: Floats
+
+
+def new_urn(count: int) -> Urn:
+    guide, cells = workspace(2, count + 1, dtype=np.int32)
+    return Urn(workspace(count), guide, cells, workspace(WIDTH))
+
+
+@inner
+def extremes(values: Floats, count: int) -> tuple[float, float]:
+    low, high = lanes.spread(math.inf), lanes.spread(-math.inf)
+    for start in range(0, count, WIDTH):
+        vector, real = lanes.load(values, start), lanes.below(start, count)
+        low = lanes.smaller(lanes.where(real, vector, math.inf), low)
+        high = lanes.larger(lanes.where(real, vector, -math.inf), high)
+    return -lanes.largest(-low), lanes.largest(high)
+
+
+@inner
+def exponentiate(
+    log_weights: Floats, count: int, top: float, weights: Floats
+) -> tuple[float, float]:
+    """Lower the log weights by their finite maximum `top`; return the sum and sum of squares."""
+    total, squares = lanes.spread(0.0), lanes.spread(0.0)
+    for start in range(0, count, WIDTH):
+        lowered = lanes.where(
+            lanes.below(start, count), lanes.load(log_weights, start) - top, -math.inf
+        )
+        weight = lanes.exp_of_nonpositive(lowered)
+        lanes.store(log_weights, start, lowered)
+        lanes.store(weights, start, weight)
+        total += weight
+        squares += weight * weight
+    return lanes.total(total), lanes.total(squares)
+
+
+@inner
+def accumulate(weights: Floats, count: int, cumulative: Floats) -> float:
+    """Running sums that never fall, and never rise at a zero weight. Returns the last.
+
+    Sums within a vector are taken in different orders, so rounding alone would break both.
+    """
+    carried = 0.0
+    for start in range(0, count, WIDTH):
+        weight = lanes.load(weights, start)
+        within = lanes.running_max(lanes.where(weight > 0.0, lanes.running_sum(weight), 0.0))
+        lanes.store(cumulative, start, within + carried)
+        carried += lanes.last(within)
+    return carried
+
+
+@inner
+def _invert(urn: Urn, count: int, total: float, offset: float, out: Indices) -> None:
+    """Set out[k] to the first index whose running sum exceeds (k + offset) / count of the total.
+
+    Each index marks the first point past its predecessor and a running maximum fills the gaps,
+    which leaves no branch to mispredict.
+    """
+    cumulative, cells = urn.cumulative, urn.cells
+    scale = count / total
+    for start in range(0, count, WIDTH):
+        reached = lanes.load(cumulative, start)
+        points_passed = lanes.smaller(-lanes.floor(offset - reached * scale), count)
+        lanes.store(cells, start, lanes.where(reached < total, points_passed, count))
+        lanes.store(out, start, lanes.spread(0.0))
+    for index in range(count - 1):
+        out[np.uint32(cells[index])] = index + 1
+    highest = lanes.spread(0.0)
+    for start in range(0, count, WIDTH):
+        marks = lanes.running_max(lanes.load(out, start))
+        lanes.store(out, start, lanes.larger(marks, highest))
+        highest = lanes.larger(lanes.spread(lanes.last(marks)), highest)
+
+
+@inner
+def systematic(stream: Stream, weights: Floats, count: int, urn: Urn, out: Indices) -> None:
+    """Evenly spaced points with one random offset. `out` needs room for count + 1."""
+    total = accumulate(weights, count, urn.cumulative)
+    _invert(urn, count, total, lanes.last(uniform(stream)), out)
+
+
+@inner
+def fill_urn(weights: Floats, count: int, urn: Urn) -> None:
+    """Prepare for `draw_from_urn`, with a guide table (Chen and Asau, 1974). Costs O(count)."""
+    total = accumulate(weights, count, urn.cumulative)
+    if count > _FEW:
+        _invert(urn, count, total, 0.0, urn.guide)
+
+
+@inner
+def draw_from_urn(stream: Stream, urn: Urn, count: int, out: Indices, draws: int) -> None:
+    """Independent draws, each in constant expected time."""
+    cumulative, guide, targets = urn.cumulative, urn.guide, urn.targets
+    total = cumulative[count - 1]
+    for start in range(0, draws, WIDTH):
+        share = uniform(stream)
+        target = lanes.smaller(share * total, total * (1 - 2.0**-52))
+        if count <= _FEW:
+            passed = lanes.spread(0.0)
+            for index in range(count - 1):
+                passed += lanes.where(target >= cumulative[index], 1.0, 0.0)
+            lanes.store(out, start, passed)
+            continue
+        lanes.store(out, start, lanes.smaller(share * count, count - 1))
+        lanes.store(targets, 0, target)
+        for lane in range(WIDTH):
+            found = np.uint64(guide[np.uint32(out[start + lane])])
+            # Most searches end within two steps, which are taken without a branch.
+            found += np.uint64(cumulative[found] <= targets[lane])
+            found += np.uint64(cumulative[found] <= targets[lane])
+            while cumulative[found] <= targets[lane]:
+                found += np.uint64(1)
+            out[start + lane] = found
+
+
+@inner
+def draw_by_log_weight(stream: Stream, log_weights: Floats, count: int, weights: Floats) -> int:
+    """One index, or -1 if the highest log weight is not finite. `weights` is working space."""
+    highest = extremes(log_weights, count)[1]
+    if not math.isfinite(highest):
+        return -1
+    total = exponentiate(log_weights, count, highest, weights)[0]
+    left, chosen = lanes.last(uniform(stream)) * total, 0
+    for start in range(0, count, WIDTH):
+        mass = lanes.total(lanes.load(weights, start))
+        if mass > 0.0:
+            chosen = start
+            if left < mass:
+                break
+            left -= mass
+    for index in range(chosen, chosen + WIDTH):
+        if weights[index] > 0.0:
+            chosen = index
+            left -= weights[index]
+            if left < 0.0:
+                break
+    return chosen
+
+
+@inner
+def gather(source: Floats, indices: Indices, count: int, out: Floats) -> None:
+    for index in range(count):
+        out[index] = source[np.uint32(indices[index])]

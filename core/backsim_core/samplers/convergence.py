@@ -1,0 +1,70 @@
+"""Posterior summaries with the diagnostics of Vehtari et al. (2021), computed by ArviZ."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from backsim_core.errors import JobError
+from backsim_core.jobs.result import JobWarning, PosteriorSummary
+from backsim_core.jobs.summaries import statistics_of
+from backsim_core.numerics.arrays import Floats
+from backsim_core.numerics.moments import QUANTILES
+
+_HIGHEST_R_HAT = 1.01
+_LEAST_ESS_PER_CHAIN = 100
+
+
+def posterior_summary(name: str, draws: Floats) -> PosteriorSummary:
+    """`draws` is by chain and draw."""
+    mean, variance, *quantiles = statistics_of(draws.ravel())
+    if not np.isfinite(variance):
+        message = f"The draws of '{name}' are undefined, or too large for a number to hold."
+        raise JobError("overflow", f"{message} Check its definition, or narrow the priors.")
+    sd = np.sqrt(variance)
+    # ArviZ takes a spread under 1e-15 for none at all, so it is given standardised draws.
+    diagnostics = _diagnostics((draws - mean) / sd, sd) if np.ptp(draws) > 0 and sd > 0 else {}
+    return PosteriorSummary(
+        mean=mean,
+        sd=sd,
+        quantiles=dict(zip(map(str, QUANTILES), quantiles, strict=True)),
+        **{key: float(value) for key, value in diagnostics.items() if np.isfinite(value)},
+    )
+
+
+def _diagnostics(draws: Floats, sd: float) -> dict[str, float]:
+    # It takes over a second to import, and only combining chains needs it.
+    from arviz_stats.base import array_stats
+
+    chains, length = draws.shape
+    if length < 8:
+        return {}
+    compared = draws if chains > 1 else draws[0, length % 2 :].reshape(2, -1)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        return {
+            "mcse": sd * array_stats.mcse(draws, method="mean"),
+            "ess_bulk": array_stats.ess(draws, method="bulk"),
+            "ess_tail": array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
+            "r_hat": array_stats.rhat(compared, method="rank"),
+        }
+
+
+def mixing_warnings(summaries: Mapping[str, PosteriorSummary], chains: int) -> list[JobWarning]:
+    faults = []
+    for name, summary in summaries.items():
+        if summary.r_hat is None or summary.ess_bulk is None:
+            faults.append(f"{name} never moved or has too few draws to judge")
+        elif summary.r_hat > _HIGHEST_R_HAT:
+            faults.append(f"{name} has R-hat {summary.r_hat:.3f}")
+        elif (ess := min(summary.ess_bulk, summary.ess_tail or 0)) < _LEAST_ESS_PER_CHAIN * min(
+            chains, 4
+        ):
+            faults.append(f"{name} has an effective sample size of {ess:.0f}")
+    if not faults:
+        return []
+    message = (
+        f"The chains have not mixed well enough to trust: {'; '.join(faults[:10])}. "
+        "Raise 'draws' and 'warmup', or 'particles'."
+    )
+    return [JobWarning(code="poor_mixing", message=message)]

@@ -1,0 +1,65 @@
+"""A model's kernels for the density of the parameters given a path. They loop over steps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from backsim_core.language.expressions import Expr, leaf, substitute, total
+from backsim_core.language.kernel import Kernel, compile_kernel, shared, varying
+from backsim_core.language.model import Block, Draw, Model, slots
+from backsim_core.language.structure import reads_any
+from backsim_core.samplers.unconstrained import constrained, coordinates
+
+
+@dataclass(frozen=True)
+class ParameterKernels:
+    """Each pair is for the first step and for the rest.
+
+    They read the parameters, the data, the path, and the path one step back.
+    """
+
+    prior: Kernel
+    """Writes the parameters, then the log prior. Reads the coordinates and the fixed values."""
+    densities: Sequence[Kernel]
+    completions: Sequence[Kernel]
+    """Rewrite the path, where '=' makes a state depend on a free parameter; else empty."""
+    weighed: Sequence[Draw]
+
+
+@lru_cache(maxsize=64)
+def parameter_kernels(model: Model, free: tuple[str, ...]) -> ParameterKernels:
+    current, previous = slots("current", model.slot_count), slots("previous", model.slot_count)
+    blocks = (model.initial, model.transition)
+    moving = {leaf("parameter", name) for name in free}
+    moved_slots = [
+        slot.key
+        for block in blocks
+        for slot, state in block.computed
+        if reads_any(state.value, moving)
+    ]
+    moving |= {line[slot] for line in (current, previous) for slot in moved_slots}
+    draws = (*model.initial.draws, *model.transition.draws, *model.observation.draws)
+    # A state that one block computes may be drawn by the other, so only arguments count.
+    weighed = [draw for draw in draws if any(reads_any(node, moving) for node in draw.inputs)]
+
+    def log_density(block: Block) -> Expr:
+        in_step = (*block.draws, *model.observation.draws)
+        return total(draw.log_density for draw in in_step if draw in weighed)
+
+    def completion(block: Block) -> list[Expr]:
+        return substitute(current, {slot: state.value for slot, state in block.computed})
+
+    sources = (
+        shared(model.parameter_leaves),
+        varying(model.columns_read),
+        varying(current),
+        varying(previous),
+    )
+    first = substitute([log_density(model.initial)], dict(zip(previous, current, strict=True)))
+    values, log_prior = constrained(model, free)
+    return ParameterKernels(
+        compile_kernel([*values, log_prior], shared(coordinates(free)), sources[0]),
+        [compile_kernel(terms, *sources) for terms in (first, [log_density(model.transition)])],
+        [compile_kernel(completion(block), *sources) for block in blocks if moved_slots],
+        weighed,
+    )

@@ -1,0 +1,120 @@
+"""Slice sampling of the parameters given a path (Neal, 2003), on the unconstrained scale.
+
+One evaluation of the target is a vectorised pass over the steps, far cheaper than a sweep, so
+each Gibbs iteration can afford to draw the parameters almost afresh.
+"""
+
+import math
+from typing import NamedTuple
+
+from backsim_core.numerics import lanes
+from backsim_core.numerics.arrays import Floats
+from backsim_core.numerics.calling import at, run_kernel
+from backsim_core.numerics.compiled import compiled, inner
+from backsim_core.numerics.ir import WIDTH
+from backsim_core.numerics.streams import Stream, uniform
+
+_MOST_WIDTHS = 16
+_MOST_SHRINKS = 200
+_ADAPTATION_RATE = 0.1
+
+
+class Target(NamedTuple):
+    prior: int
+    densities: tuple[int, int]
+    completions: tuple[int, int]
+    steps: int
+    columns: Floats
+    fixed: Floats
+    trial: Floats
+    """The coordinates to evaluate."""
+    parameters: Floats
+    """What they map to, and then their log prior."""
+    path: Floats
+    completed: Floats
+    """The path under `parameters`. It is `path` itself when there are no completions."""
+    terms: Floats
+    undefined: Floats
+    """A count of the trials that gave NaN, and then the coordinates of the last."""
+
+
+@compiled
+def log_target(target: Target, stream: Stream) -> float:
+    parameters, columns = at(target.parameters, 0), at(target.columns, 0)
+    run_kernel(target.prior, 0, 1, stream, (parameters, at(target.trial, 0), at(target.fixed, 0)))
+    log_prior = target.parameters[-1, 0]
+    if not log_prior > -math.inf:
+        return log_prior
+    spans = ((0, 1), (1, target.steps))
+    if target.completions[0] != 0:
+        blocks = at(target.completed, 0), parameters, columns, at(target.path, 0)
+        for part in range(2):
+            run_kernel(target.completions[part], spans[part][0], spans[part][1], stream, blocks)
+    sources = parameters, columns, at(target.completed, 0), at(target.completed, -1)
+    for part in range(2):
+        start, stop = spans[part]
+        run_kernel(target.densities[part], start, stop, stream, (at(target.terms, 0), *sources))
+    total = lanes.spread(0.0)
+    for start in range(0, target.steps, WIDTH):
+        total += lanes.where(
+            lanes.below(start, target.steps), lanes.load(target.terms[0], start), 0.0
+        )
+    return log_prior + lanes.total(total)
+
+
+@inner
+def _along(
+    target: Target, stream: Stream, point: Floats, direction: Floats, distance: float
+) -> float:
+    """The log target on a line. Where the model is undefined it counts as zero, and is noted."""
+    for axis in range(len(point)):
+        target.trial[axis, 0] = point[axis] + distance * direction[axis]
+    height = log_target(target, stream)
+    if height < math.inf:
+        return height
+    target.undefined[0] += 1
+    for axis in range(len(point)):
+        target.undefined[1 + axis] = target.trial[axis, 0]
+    return -math.inf
+
+
+@compiled
+def update(
+    target: Target, stream: Stream, point: Floats, directions: Floats, widths: Floats, adapt: bool
+) -> bool:
+    """Move `point` along each direction, and leave the target evaluated there.
+
+    Returns False, with nothing moved, if the density at `point` is not positive.
+    """
+    height = _along(target, stream, point, point, 0.0)
+    if height == -math.inf:
+        return False
+    for which in range(len(directions)):
+        direction, width = directions[which], widths[which]
+        level = height + math.log(lanes.last(uniform(stream)))
+        left = -width * lanes.last(uniform(stream))
+        right = left + width
+        # Splitting the allowance at random is what keeps a bounded search reversible.
+        to_left = int(_MOST_WIDTHS * lanes.last(uniform(stream)))
+        balance = 0
+        for _ in range(to_left):
+            if _along(target, stream, point, direction, left) < level:
+                break
+            left, balance = left - width, balance + 1
+        for _ in range(_MOST_WIDTHS - 1 - to_left):
+            if _along(target, stream, point, direction, right) < level:
+                break
+            right, balance = right + width, balance + 1
+        for attempt in range(_MOST_SHRINKS + 1):
+            distance = left + (right - left) * lanes.last(uniform(stream))
+            height = _along(target, stream, point, direction, distance * (attempt < _MOST_SHRINKS))
+            if height >= level:
+                break
+            left, right = (distance, right) if distance < 0 else (left, distance)
+            balance -= 1
+        for axis in range(len(point)):
+            point[axis] = target.trial[axis, 0]
+        if adapt:
+            # The fewest evaluations are needed where widening and shrinking are equally common.
+            widths[which] = min(max(width * math.exp(_ADAPTATION_RATE * balance), 1e-100), 1e100)
+    return True
