@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from backsim_core.errors import JobError
 from backsim_core.filters import forward_loop as loop
 from backsim_core.filters.failures import nan_error, zero_weight_error
 from backsim_core.filters.forward_kernels import Mode, Move, forward_kernels
-from backsim_core.errors import JobError
 from backsim_core.jobs.method import Problem
 from backsim_core.jobs.protocol import Arrays
 from backsim_core.language.model import Model, column, slots

@@ -32,7 +32,9 @@ class Options(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
     name: str
     reason: str | None = Field(
-        None, max_length=1000, description="Why the service chose this method. It has no effect."
+        default=None,
+        max_length=1000,
+        description="Why the service chose this method. It has no effect.",
     )
 
 

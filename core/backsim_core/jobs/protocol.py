@@ -11,7 +11,7 @@ Arrays = dict[str, NDArray[Any]]
 """Named numeric arrays, some with no dimensions. `numpy.savez` stores them without pickle."""
 
 
-class Abandoned(Exception):  # noqa: N818
+class Abandoned(Exception):
     """The driver no longer wants this slice; nothing from it may be kept."""
 
 

@@ -128,9 +128,9 @@ class _Checker:
         if block in ("initial", "transition"):
             drawn_slots = {value for draw in draws for value in draw.values}
             latest = {definition.name: definition for definition in definitions}
-            for slot, name in enumerate(scope.states):
+            for slot, state in enumerate(scope.states):
                 if leaf("current", slot) not in drawn_slots:
-                    computed.append((leaf("current", slot), latest[name]))
+                    computed.append((leaf("current", slot), latest[state]))
         return Block(draws, definitions, computed)
 
     def _draw(self, statement: Any, site: Site, last_defined: dict[str, Token]) -> Draw:

@@ -57,7 +57,7 @@ class Scope:
             raise error_at(name, f"'{name}' is already defined in '{self.owners[name]}:'.")
         if self.block == "observation" and name in self.states:
             raise error_at(name, f"'{name}' is a state. A data column needs a name of its own.")
-        if self.block != "observation" and name in self.observed:
+        if self.block != "observation" and name in self.observed and name not in self.states:
             raise error_at(name, f"'{name}' is an observed column. Choose another name here.")
         # A second definition that ignores the first is far more often a slip than meant.
         if name in self.local and (name not in self.names_read or name in self.observed):
@@ -71,7 +71,7 @@ class Scope:
         is_column = name in self.defined_in["inputs"] or name in self.observed
         if not is_column and name not in self.states:
             if name in self.defined_in["transition"]:
-                reason = f"'{name}' has no previous value. Define it in 'initial:' too, to make it a state."
+                reason = f"'{name}' has no previous value unless 'initial:' defines it too."
                 raise error_at(name, reason)
             self.read(name, 0)
             raise error_at(name, f"'{name}' has no previous value; states and data columns do.")

@@ -49,8 +49,8 @@ def no_transition_density(model: Model) -> str | None:
     """The obstacle to any method that weighs one row's state against another's."""
     for state in noiseless_states(model):
         return (
-            f"it needs a transition density, but {state.site} sets '{state.name}' from the previous "
-            "row with no noise of its own"
+            f"it needs a transition density, but {state.site} sets '{state.name}' from the "
+            "previous row with no noise of its own"
         )
     return None
 

@@ -20,7 +20,8 @@ Stream = NDArray[np.uint64]
 
 def new_stream(seed: int, *path: int) -> Stream:
     """The stream for one use of a job's seed. Different paths give independent streams."""
-    return np.random.SeedSequence(seed, spawn_key=path).generate_state(4 * WIDTH, np.uint64)
+    words = np.random.SeedSequence(seed, spawn_key=path).generate_state(4 * WIDTH, np.uint64)
+    return words.astype(np.uint64)
 
 
 def _emit_uniform(context: Any, builder: Any, signature: Any, values: Any) -> Any:

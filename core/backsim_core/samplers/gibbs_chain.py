@@ -33,7 +33,6 @@ class GibbsChain:
         self.states: Floats = self.parameter_step.path[: len(problem.model.states), :steps]
         self.renewals = np.zeros(steps)
         """How often, since warm-up, each step took a particle other than the reference."""
-        self._warmup_points = np.zeros((warmup, len(problem.free)))
 
     def start(self, budget: Budget) -> None:
         step, particles = self.parameter_step, self._forward.cloud.size
@@ -51,22 +50,17 @@ class GibbsChain:
         self.iteration += 1
         if is_warmup:
             self.renewals[:] = 0
-            self._warmup_points[self.iteration - 1] = step.point
             if self.iteration in (self._warmup // 4, self._warmup // 2, 3 * self._warmup // 4):
-                step.learn_directions(self._warmup_points[self.iteration // 2 : self.iteration])
+                step.learn_directions()
 
     def checkpoint(self) -> Arrays:
         return self.parameter_step.checkpoint() | {
             "iteration": np.array(self.iteration),
             "stream": self.stream,
             "renewals": self.renewals,
-            "warmup_points": self._warmup_points[
-                : self.iteration * (self.iteration < self._warmup)
-            ],
         }
 
     def restore(self, state: Arrays) -> None:
         self.parameter_step.restore(state)
         self.iteration = int(state["iteration"])
         self.stream[:], self.renewals[:] = state["stream"], state["renewals"]
-        self._warmup_points[: len(state["warmup_points"])] = state["warmup_points"]

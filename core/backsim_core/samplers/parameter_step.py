@@ -15,11 +15,12 @@ from backsim_core.numerics.streams import Stream
 from backsim_core.samplers import slice_loop as loop
 from backsim_core.samplers.parameter_kernels import parameter_kernels
 
-_LEAST_POINTS_PER_AXIS = 10
+# A direction is worth its own slices when it is this much flatter than the axes.
+_RIDGE = 0.5
 
 
 class ParameterStep:
-    """Slices along each axis, and along the directions in which the warm-up draws vary together."""
+    """Slices along each axis, and along the ridges that warm-up finds between them."""
 
     def __init__(self, problem: Problem[Any], parameters: Floats, reference: Floats) -> None:
         """Each update writes the new `parameters`, and the `path` under them to `reference`."""
@@ -29,6 +30,7 @@ class ParameterStep:
         self.path = np.zeros_like(reference) if kernels.completions else reference
         self.point = np.zeros(size)
         self._directions, self._widths = np.eye(size), np.ones(size)
+        self._scores = np.zeros((size, size))
         first, later = [kernel.address for kernel in kernels.completions] or (0, 0)
         self._target = loop.Target(
             prior=kernels.prior.address,
@@ -46,24 +48,32 @@ class ParameterStep:
         )
 
     def update(self, stream: Stream, adapt: bool) -> None:
+        if adapt and len(self.point) > 1:
+            score = np.zeros(len(self.point))
+            loop.score(self._target, stream, self.point, self._directions, self._widths, score)
+            self._scores += np.outer(score, score)
         if not loop.update(self._target, stream, self.point, self._directions, self._widths, adapt):
             raise self._failure()
         if adapt:
             # Trials are wild while the widths adapt, so these say little about the model.
             self._target.undefined[0] = 0
 
-    def learn_directions(self, points: Floats) -> None:
-        size = len(self.point)
-        if size < 2 or len(points) < _LEAST_POINTS_PER_AXIS * size:
+    def learn_directions(self) -> None:
+        """The scores' covariance is the precision given a path, however little the chain moved."""
+        scores, size = self._scores.copy(), len(self.point)
+        self._scores[:] = 0
+        scale = np.sqrt(np.diag(scores))
+        if size < 2 or not (np.isfinite(scores).all() and scale.any()):
             return
-        covariance = np.cov(points.T)
-        try:
-            factor = np.linalg.cholesky(covariance + 1e-10 * np.diag(np.diag(covariance)))
-        except np.linalg.LinAlgError:
-            return
-        # The factor's last column is an axis already.
-        self._directions = np.concatenate([np.eye(size), factor.T[:-1]])
-        self._widths = np.concatenate([self._widths, np.ones(2 * size - 1 - len(self._widths))])
+        scale[scale == 0] = np.inf
+        correlation = scores / np.outer(scale, scale)
+        np.fill_diagonal(correlation, 1.0)
+        precisions, axes = np.linalg.eigh(correlation)
+        ridges = (axes / scale[:, None] / np.sqrt(np.maximum(precisions, 1e-14))).T[
+            precisions < _RIDGE
+        ]
+        self._directions = np.concatenate([np.eye(size), ridges])
+        self._widths = np.concatenate([self._widths[:size], np.full(len(ridges), 20.0)])
 
     def checkpoint(self) -> Arrays:
         return {
@@ -71,12 +81,13 @@ class ParameterStep:
             "path": self.path,
             "directions": self._directions,
             "widths": self._widths,
+            "scores": self._scores,
             "undefined": self._target.undefined,
         }
 
     def restore(self, state: Arrays) -> None:
         self.point[:], self.path[:] = state["point"], state["path"]
-        self._target.undefined[:] = state["undefined"]
+        self._target.undefined[:], self._scores[:] = state["undefined"], state["scores"]
         self._directions, self._widths = state["directions"].copy(), state["widths"].copy()
 
     def undefined_report(self, stream: Stream) -> str:

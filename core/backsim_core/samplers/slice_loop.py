@@ -79,6 +79,19 @@ def _along(
 
 
 @compiled
+def score(
+    target: Target, stream: Stream, point: Floats, axes: Floats, widths: Floats, out: Floats
+) -> None:
+    """The gradient of the log target by central differences, with 0 where that is not finite."""
+    for axis in range(len(point)):
+        step = 0.05 * widths[axis]
+        rise = _along(target, stream, point, axes[axis], step) - _along(
+            target, stream, point, axes[axis], -step
+        )
+        out[axis] = rise / (2 * step) if math.isfinite(rise) else 0.0
+
+
+@compiled
 def update(
     target: Target, stream: Stream, point: Floats, directions: Floats, widths: Floats, adapt: bool
 ) -> bool:
