@@ -1,0 +1,54 @@
+"""Assemble the HTTP API."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from typing import Any
+
+from fastapi import FastAPI
+
+from backsim_core import __version__
+from backsim_service.backend import Backend
+from backsim_service.gate import Gate
+from backsim_service.metrics import MeasureRequests, RequestMetrics
+from backsim_service.problems import Problem, install_handlers
+from backsim_service.routes import datasets, jobs, models, operations
+from backsim_service.settings import ServiceSettings
+from backsim_service.upgrades import keep_adopting
+
+
+class _Api(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        document = super().openapi()
+        document["components"]["schemas"].setdefault("Problem", Problem.model_json_schema())
+        return document
+
+
+def create_app(settings: ServiceSettings, is_stopping: Callable[[], bool]) -> FastAPI:
+    """Once `is_stopping()` is true, requests that wait on a job are answered."""
+
+    @asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        backend = app.state.backend = Backend(settings, is_stopping)
+        chores = asyncio.gather(backend.changes.listen(), keep_adopting(backend))
+        yield
+        chores.cancel()
+        await asyncio.gather(chores, return_exceptions=True)
+
+    app = _Api(
+        title="Backsim",
+        summary="Inference in state-space models.",
+        version=__version__,
+        lifespan=lifespan,
+        redoc_url=None,
+        swagger_ui_oauth2_redirect_url=None,
+        redirect_slashes=False,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    for resource in (jobs, datasets, models, operations):
+        app.include_router(resource.router)
+    install_handlers(app)
+    app.state.request_metrics = RequestMetrics()
+    app.add_middleware(Gate, settings=settings)
+    app.add_middleware(MeasureRequests, metrics=app.state.request_metrics)
+    return app

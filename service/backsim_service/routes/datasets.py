@@ -1,0 +1,65 @@
+"""Upload a table once, and name it in many jobs."""
+
+from typing import Annotated, Any
+
+from fastapi import Path, Request, Response
+from fastapi.concurrency import run_in_threadpool
+
+from backsim_core.errors import JobError
+from backsim_core.jobs.tables import read_table
+from backsim_service.problems import documented, not_found
+from backsim_service.routes.common import Owner, TheBackend, checked_id, make_router
+from backsim_service.schemas import Dataset, DatasetWithData
+from backsim_worker.store import datasets
+
+_FILE_BODY = {
+    "required": True,
+    "content": {"text/csv": {"schema": {"type": "string"}, "example": "year,y\n1,26.3\n2,27.4\n"}},
+}
+
+router = make_router("data sets")
+
+DatasetId = Annotated[str, Path(alias="id")]
+
+
+@router.post(
+    "/v1/datasets",
+    status_code=201,
+    response_model=Dataset,
+    openapi_extra={"requestBody": _FILE_BODY},
+)
+async def upload_dataset(
+    request: Request, response: Response, backend: TheBackend, owner: Owner
+) -> dict[str, Any]:
+    """The body is a file's bytes, whatever the Content-Type says."""
+    settings = backend.settings
+    if request.headers.get("content-type", "").lower().startswith("multipart/"):
+        raise JobError("invalid_data", "Send the file's bytes as the body, not inside a form.")
+    table = await run_in_threadpool(read_table, await request.body())
+    if table.rows > settings.max_rows:
+        raise JobError(
+            "limit_exceeded",
+            f"The file has {table.rows:,} rows, more than {settings.max_rows:,} (the limit "
+            "max_rows). Send fewer, or raise BACKSIM_MAX_ROWS on the server.",
+        )
+    description = {"rows": table.rows, "columns": list(table.columns), "warnings": table.warnings}
+    saved = await backend.ask(
+        datasets.save, owner, description, table.columns, settings.retention_seconds
+    )
+    response.headers["Location"] = f"/v1/datasets/{saved['id']}"
+    return saved
+
+
+@router.get("/v1/datasets/{id}", response_model=DatasetWithData, responses=documented(404, 409))
+async def get_dataset(backend: TheBackend, owner: Owner, dataset_id: DatasetId) -> dict[str, Any]:
+    dataset = await backend.ask(datasets.find, owner, checked_id(dataset_id, "data set"))
+    if dataset is None:
+        raise not_found("data set")
+    return dataset
+
+
+@router.delete("/v1/datasets/{id}", status_code=204, responses=documented(404))
+async def delete_dataset(backend: TheBackend, owner: Owner, dataset_id: DatasetId) -> None:
+    """Jobs that were submitted with it keep their own copy."""
+    if not await backend.ask(datasets.delete, owner, checked_id(dataset_id, "data set")):
+        raise not_found("data set")

@@ -1,0 +1,87 @@
+"""The bodies of requests and answers, beyond the core's job and result."""
+
+from datetime import datetime
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from backsim_core.jobs.request import EXAMPLE_JOBS, JobRequest
+from backsim_core.jobs.result import JobWarning, Task
+from backsim_worker.store.jobs import Record
+
+
+class Submission(JobRequest):
+    """A job. Its data comes as `data`, or as the id of an upload in `dataset`."""
+
+    model_config = ConfigDict(title="Submission")
+
+    dataset: str | None = Field(default=None, description="An id from `POST /v1/datasets`.")
+
+
+class Failure(BaseModel):
+    code: str
+    message: str
+
+
+class Job(BaseModel):
+    """Fields that do not apply yet are left out."""
+
+    id: str
+    status: Literal["queued", "running", "succeeded", "failed", "cancelled"]
+    progress: float = Field(ge=0, le=1, description="1 only once the job has succeeded.")
+    task: Task
+    method: str = Field(description="The method's name.")
+    seed: int
+    created_at: datetime
+    started_at: datetime | None = None
+    finished_at: datetime | None = None
+    retention_seconds: float = Field(description="How long the job is kept once it has ended.")
+    expires_at: datetime | None = None
+    error: Failure | None = None
+
+    @classmethod
+    def of(cls, record: Record) -> Self:
+        done = min(0.99, float(record["progress_sum"]) / int(record["units"]))
+        fields: dict[str, Any] = {**record, "progress": round(done, 6)}
+        if record["status"] == "succeeded":
+            fields["progress"] = 1
+        if record["status"] == "failed":
+            fields["error"] = Failure(code=record["error_code"], message=record["error_message"])
+        return cls.model_validate(fields)
+
+    @property
+    def has_ended(self) -> bool:
+        return self.status not in ("queued", "running")
+
+
+class JobPage(BaseModel):
+    jobs: list[Job] = Field(description="The newest first.")
+    next_cursor: str | None = Field(default=None, description="Left out on the last page.")
+
+
+class Dataset(BaseModel):
+    id: str
+    rows: int
+    columns: list[str]
+    warnings: list[JobWarning]
+    expires_at: datetime
+
+
+class DatasetWithData(Dataset):
+    data: dict[str, list[Any]] = Field(description="The columns, as a job would hold them.")
+
+
+class ModelText(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    model: str = Field(examples=[next(iter(EXAMPLE_JOBS.values()))["model"]])
+
+
+class Health(BaseModel):
+    status: Literal["alive"] = "alive"
+    version: str
+
+
+class Readiness(BaseModel):
+    status: Literal["ready"] = "ready"
+    workers: int = Field(description="Worker processes that can take this server's jobs.")

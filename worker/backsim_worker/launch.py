@@ -1,0 +1,131 @@
+"""Run a worker: a Celery process that sweeps, and a pool of processes that take turns."""
+
+import logging
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from celery import Celery, bootsteps, signals
+from celery.exceptions import SecurityWarning
+from celery.worker.consumer import Consumer
+from celery.worker.state import maybe_shutdown
+from redis import RedisError
+from redis.exceptions import AuthenticationError
+
+from backsim_core.jobs import engine
+from backsim_worker.dispatch import TASK_NAME, call_workers, make_app
+from backsim_worker.lease import Drain
+from backsim_worker.logs import configure_logging
+from backsim_worker.settings import StartupError, WorkerSettings
+from backsim_worker.store import fleet
+from backsim_worker.store.connection import Store
+from backsim_worker.turn import Turns
+from backsim_worker.versions import ENGINE_VERSION
+
+_log = logging.getLogger(__name__)
+
+
+def run_worker(*, redis_url: str | None, workers: int | None = None) -> None:
+    """Work until SIGINT or SIGTERM. None means the environment's value, or the default."""
+    try:
+        settings = WorkerSettings.load(redis_url=redis_url, workers=workers)
+        configure_logging(settings.log_level)
+        store = Store(settings, ENGINE_VERSION)
+        _wait_for_redis(store)
+        # BACKSIM_WORKERS=0, meant for an API beside this worker, must not leave it idle.
+        _work(store, settings, max(1, settings.workers))
+    except StartupError as error:
+        sys.exit(f"backsim: {error}")
+    except KeyboardInterrupt:
+        pass
+
+
+def _wait_for_redis(store: Store) -> None:
+    has_warned = False
+    while True:
+        try:
+            store.inspect_server()
+            return
+        except AuthenticationError as error:
+            raise StartupError(f"Redis at {store.address} refused the login: {error}") from None
+        except RedisError as error:
+            if not has_warned:
+                _log.warning("Waiting for Redis at %s: %s", store.address, error)
+                has_warned = True
+            time.sleep(0.25)
+
+
+def _work(store: Store, settings: WorkerSettings, processes: int) -> None:
+    engine.warm_up()
+    app = make_app(store, settings)
+    app.set_current()
+    drain = Drain()
+    turns = Turns(store, settings, drain, partial(call_workers, app))
+    this_worker = fleet.Worker.this_one(store.engine_version, processes)
+
+    @app.task(name=TASK_NAME, shared=False)
+    def take_turn() -> None:
+        turns.take()
+
+    def keep_house() -> None:
+        with suppress(RedisError):
+            fleet.announce(store, this_worker, settings.lease_seconds)
+            call_workers(app, fleet.sweep(store, settings.lease_seconds))
+
+    def on_ready(**_: Any) -> None:
+        _log.info("Worker ready with %d process(es), engine %d", processes, store.engine_version)
+        # Celery would restart itself on a hang-up, from arguments that are not its own.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN if nohup else signal.getsignal(signal.SIGTERM))
+        keep_house()
+
+    nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+    _repeat(app, settings.sweep_seconds, keep_house)
+    signals.setup_logging.connect(lambda **_: None, weak=False)  # or Celery replaces our handlers
+    signals.worker_ready.connect(on_ready, weak=False)
+    signals.worker_shutting_down.connect(lambda **_: drain.begin(), weak=False)
+    # Its warning about root is about pickled messages, and only JSON is accepted here.
+    warnings.filterwarnings("ignore", category=SecurityWarning)
+    worker = app.Worker(
+        concurrency=processes,
+        pool_cls="prefork",
+        consumer_cls=_PromptConsumer,
+        quiet=True,
+        redirect_stdouts=False,
+        without_gossip=True,
+        without_heartbeat=True,
+        without_mingle=True,
+    )
+    worker.start()
+    with suppress(RedisError):
+        fleet.withdraw(store, this_worker)
+    if worker.exitcode:
+        sys.exit(worker.exitcode)
+
+
+def _repeat(app: Celery, seconds: float, action: Callable[[], None]) -> None:
+    """Use the worker's own event loop: a thread would be unsafe in a process that forks."""
+
+    class Repeat(bootsteps.StartStopStep):
+        requires = ("celery.worker.components:Timer",)
+
+        def start(self, worker: Any) -> None:
+            self._entry = worker.timer.call_repeatedly(seconds, action)
+
+        def stop(self, worker: Any) -> None:
+            if hasattr(self, "_entry"):
+                self._entry.cancel()
+
+    app.steps["worker"].add(Repeat)
+
+
+class _PromptConsumer(Consumer):
+    def ensure_connected(self, connection: Any) -> Any:
+        """Try twice a second. Celery's own pauses grow to 30 s, and work would wait them out."""
+        return connection.ensure_connection(
+            interval_start=0.5, interval_step=0, interval_max=0.5, callback=maybe_shutdown
+        )

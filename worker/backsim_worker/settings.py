@@ -1,0 +1,65 @@
+"""Settings that the API and the workers share. Each is read from BACKSIM_<NAME>."""
+
+import os
+from typing import Any, Literal, Self
+
+from pydantic import Field, ValidationError, field_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
+from redis.connection import parse_url
+
+PREFIX = "BACKSIM_"
+
+
+class StartupError(Exception):
+    """A process cannot start. The message is for the user."""
+
+
+class WorkerSettings(BaseSettings):
+    model_config = SettingsConfigDict(
+        env_prefix=PREFIX, env_ignore_empty=True, frozen=True, allow_inf_nan=False
+    )
+
+    redis_url: str | None = Field(default=None, repr=False)
+    redis_timeout_seconds: float = Field(default=3, gt=0)
+    workers: int = Field(default_factory=lambda: _usable_cores(), ge=0)
+    slice_seconds: float = Field(default=2, gt=0)
+    lease_seconds: float = Field(default=10, ge=1)
+    drain_seconds: float = Field(default=3, ge=0)
+    storage_wait_seconds: float = Field(default=600, ge=0)
+    log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR"] = "INFO"
+
+    @classmethod
+    def load(cls, **overrides: Any) -> Self:
+        """Read the environment. An override that is not None wins over it."""
+        try:
+            return cls(**{name: value for name, value in overrides.items() if value is not None})
+        except ValidationError as invalid:
+            # The values are left out, since some are secrets.
+            faults = (
+                f"{PREFIX}{str(error['loc'][0]).upper()}: "
+                + error["msg"].removeprefix("Value error, ")
+                for error in invalid.errors()
+            )
+            raise StartupError(f"Invalid setting. {'; '.join(faults)}.") from None
+
+    @property
+    def sweep_seconds(self) -> float:
+        return self.lease_seconds / 10
+
+    @field_validator("redis_url")
+    @classmethod
+    def _is_redis_url(cls, url: str | None) -> str | None:
+        if url is not None:
+            parse_url(url)
+        return url
+
+    @field_validator("log_level", mode="before")
+    @classmethod
+    def _in_capitals(cls, level: str) -> str:
+        return level.upper()
+
+
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

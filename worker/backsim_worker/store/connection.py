@@ -1,0 +1,86 @@
+"""The connection to Redis, and the scripts that run there."""
+
+from functools import cache
+from importlib.resources import files
+from typing import Any
+from urllib.parse import urlsplit
+
+import redis
+from redis.backoff import NoBackoff
+from redis.commands.core import Script
+from redis.retry import Retry
+
+from backsim_worker.settings import StartupError, WorkerSettings
+
+FORMAT_VERSION = 1
+"""Stored in every record. Raise it when a record changes meaning, and keep reading the old."""
+
+CHANGES_CHANNEL = "backsim:changes"
+
+
+class NewerFormatError(Exception):
+    """A later release wrote this record."""
+
+
+class StorageFullError(Exception):
+    """Redis keeps the memory that it has left for the jobs that are running."""
+
+
+class Store:
+    """One Redis, as seen by processes of one engine version. Threads may share it."""
+
+    def __init__(self, settings: WorkerSettings, engine_version: int = 0) -> None:
+        """A process that touches no job can leave out the version, which takes Numba to know."""
+        if settings.redis_url is None:
+            raise StartupError("No Redis is named: pass --redis-url or set BACKSIM_REDIS_URL.")
+        self.url = settings.redis_url
+        self.engine_version = engine_version
+        self.redis: Any = redis.Redis.from_url(
+            self.url,
+            socket_timeout=settings.redis_timeout_seconds,
+            socket_connect_timeout=settings.redis_timeout_seconds,
+            retry=Retry(NoBackoff(), 0),  # callers know whether to wait or to refuse
+        )
+
+    def run(self, script: str, *arguments: str | bytes | float) -> Any:
+        """Run lua/<script>.lua, which finds the engine version ahead of its own arguments."""
+        return Script(self.redis, _source(script))(args=[self.engine_version, *arguments])
+
+    def inspect_server(self) -> list[str]:
+        """Return a warning for each setting that can lose jobs. Refuse a Redis that is too old."""
+        info = self.redis.info()
+        if int(str(info["redis_version"]).partition(".")[0]) < 7:
+            raise StartupError(f"Backsim needs Redis 7 or later, not {info['redis_version']}.")
+        warnings = []
+        if not info.get("aof_enabled"):
+            warnings.append("Redis forgets recent jobs when it restarts: set appendonly yes.")
+        if info.get("maxmemory") and info.get("maxmemory_policy") != "noeviction":
+            warnings.append("Redis drops jobs when it is full: set maxmemory-policy noeviction.")
+        return warnings
+
+    @property
+    def address(self) -> str:
+        """The URL without its password."""
+        parts = urlsplit(self.url)
+        return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
+
+
+def job_key(job_id: str, part: str = "") -> str:
+    return f"backsim:job:{job_id}:{part}" if part else f"backsim:job:{job_id}"
+
+
+def queue_name(engine_version: int) -> str:
+    return f"backsim:calls:{engine_version}"
+
+
+def check_format(stored: bytes | str) -> None:
+    if int(stored) > FORMAT_VERSION:
+        raise NewerFormatError
+
+
+@cache
+def _source(script: str) -> bytes:
+    folder = files(__package__) / "lua"
+    # The first line tells Redis whether the script may run when memory is full.
+    flags, _, body = (folder / f"{script}.lua").read_bytes().partition(b"\n")
+    return b"\n".join([flags, (folder / "common.lua").read_bytes(), body])

@@ -1,0 +1,105 @@
+"""Jobs as their owners see them: submit, look, list, cancel, delete."""
+
+import json
+import secrets
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Literal
+
+from backsim_worker.store.blobs import open_blob
+from backsim_worker.store.connection import (
+    FORMAT_VERSION,
+    StorageFullError,
+    Store,
+    check_format,
+    job_key,
+)
+
+Record = dict[str, str]
+"""The fields of a job's hash. It holds neither the data nor the draws, so it is cheap to poll."""
+
+
+class QueueFullError(Exception):
+    """As many jobs as allowed are unfinished."""
+
+
+@dataclass(frozen=True)
+class NewJob:
+    owner: str
+    task: str
+    method: str
+    seed: int
+    units: int
+    max_run_seconds: float
+    retention_seconds: float
+    idempotency_key: str = ""
+    fingerprint: str = ""
+    """Of the request as it was sent, to tell a retry from another job under the same key."""
+
+
+def submit(store: Store, job: NewJob, request: str, max_queued: int) -> tuple[Record, int]:
+    """Store a job, or find the one that has its idempotency key. Also return the calls to send."""
+    fields = {name: str(value) for name, value in asdict(job).items()}
+    fields |= {"id": secrets.token_hex(16), "format": str(FORMAT_VERSION)}
+    verdict, stored, calls = store.run("submit", json.dumps(fields), request, max_queued)
+    if verdict == b"queue_full":
+        raise QueueFullError
+    if verdict == b"storage_full":
+        raise StorageFullError
+    return _decoded(dict(zip(stored[::2], stored[1::2], strict=True))), calls
+
+
+def find(store: Store, owner: str, job_id: str) -> Record | None:
+    stored = store.redis.hgetall(job_key(job_id))
+    return _decoded(stored) if stored.get(b"owner") == owner.encode() else None
+
+
+def find_by_idempotency_key(store: Store, owner: str, key: str) -> Record | None:
+    job_id = store.redis.get(f"backsim:owner:{owner}:idempotency:{key}")
+    return None if job_id is None else find(store, owner, job_id.decode())
+
+
+def page(
+    store: Store, owner: str, limit: int, before: int | None
+) -> tuple[list[Record], int | None]:
+    """Return jobs from the newest down, and where the next page starts if there is one."""
+    entries = store.redis.zrevrangebyscore(
+        f"backsim:owner:{owner}:jobs",
+        "+inf" if before is None else f"({before}",
+        "-inf",
+        start=0,
+        num=limit + 1,
+        withscores=True,
+    )
+    reads = store.redis.pipeline(transaction=False)
+    for job_id, _ in entries[:limit]:
+        reads.hgetall(job_key(job_id.decode()))
+    records = [
+        _decoded(stored)
+        for stored in reads.execute()
+        if stored and int(stored[b"format"]) <= FORMAT_VERSION
+    ]
+    return records, int(entries[limit - 1][1]) if len(entries) > limit else None
+
+
+def cancel(store: Store, job_id: str) -> None:
+    store.run("stop", job_id, "cancelled", "", "")
+
+
+def fail(store: Store, job_id: str, code: str, message: str) -> None:
+    store.run("stop", job_id, "failed", code, message)
+
+
+def delete(store: Store, job_id: str) -> None:
+    store.run("delete", job_id)
+
+
+def open_outcome(
+    store: Store, job_id: str, part: Literal["result", "arrays"]
+) -> tuple[int, Iterator[bytes]]:
+    return open_blob(store, job_key(job_id, "outcome"), part)
+
+
+def _decoded(stored: dict[bytes, bytes]) -> Record:
+    check_format(stored[b"format"])
+    return {name.decode(): value.decode() for name, value in stored.items()}
