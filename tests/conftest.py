@@ -1,0 +1,40 @@
+"""Real stacks for the tests."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+pytest.register_assert_rewrite("tests.stack", "tests.service.jobs")
+
+from tests.stack import Api, Lab, Server  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Server]:
+    """`backsim serve` with two workers and the default settings. Cancel what you leave running."""
+    with closing(Lab(tmp_path_factory.mktemp("server"))) as lab:
+        yield lab.serve()
+
+
+@pytest.fixture(scope="session")
+def server_url(server: Server) -> str:
+    return server.url
+
+
+@pytest.fixture
+def api(server: Server) -> Api:
+    return server.api
+
+
+@pytest.fixture
+def lab(tmp_path: Path) -> Iterator[Lab]:
+    with closing(Lab(tmp_path)) as lab:
+        yield lab
+
+
+@pytest.fixture(scope="module")
+def module_lab(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Lab]:
+    with closing(Lab(tmp_path_factory.mktemp("lab"))) as lab:
+        yield lab
