@@ -1,1 +1,37 @@
-"""Inference in state-space models."""
+"""Inference in state-space models, on a Backsim server or in this process.
+
+Only the names in `__all__` are public.
+"""
+
+from backsim._client import Client, Job
+from backsim._errors import (
+    AuthenticationError,
+    BacksimError,
+    DataWarning,
+    InvalidJobError,
+    JobCancelledError,
+    JobFailedError,
+    ModelError,
+    NotFoundError,
+    ServerError,
+)
+from backsim._local import run
+from backsim._result import Result
+from backsim_core import __version__
+
+__all__ = [
+    "AuthenticationError",
+    "BacksimError",
+    "Client",
+    "DataWarning",
+    "InvalidJobError",
+    "Job",
+    "JobCancelledError",
+    "JobFailedError",
+    "ModelError",
+    "NotFoundError",
+    "Result",
+    "ServerError",
+    "__version__",
+    "run",
+]

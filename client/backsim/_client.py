@@ -1,0 +1,149 @@
+"""Submit jobs to a server, and follow them."""
+
+import io
+import math
+import os
+import time
+import uuid
+from typing import Any, Self
+from urllib.parse import quote
+
+import numpy as np
+
+from backsim._connection import LONGEST_POLL_SECONDS, Connection
+from backsim._errors import JobCancelledError, JobFailedError, NotFoundError, ServerError
+from backsim._fields import plain_job
+from backsim._progress import is_watched, progress_bar
+from backsim._result import Arrays, Result
+
+_ENDED = ("succeeded", "failed", "cancelled")
+
+
+class Client:
+    """A connection to a Backsim server. Threads may share one.
+
+    Args:
+        url: Where the server listens.
+        api_key: Sent as a Bearer token. The default is the variable BACKSIM_API_KEY.
+        retry_seconds: How long to keep repeating a request while the server is down or busy.
+    """
+
+    def __init__(
+        self,
+        url: str = "http://127.0.0.1:8000",
+        *,
+        api_key: str | None = None,
+        retry_seconds: float = 60.0,
+    ) -> None:
+        key = os.environ.get("BACKSIM_API_KEY", "") if api_key is None else api_key
+        self._connection = Connection(url, key.strip(), retry_seconds)
+
+    def submit(self, *, idempotency_key: str | None = None, **fields: Any) -> "Job":
+        """Send a job, and return as soon as the server has stored it.
+
+        Args:
+            idempotency_key: Submitting again with the same key gives the first job, not a second.
+                One is drawn if left out, so the client's own retries never run a job twice.
+            **fields: The job: `task`, `model`, `data`, `time`, `parameters`, `method`, `seed` and
+                so on. `model` is text or a `Path`. `data` is a dict of columns, a data frame, an
+                array or the path of a CSV file.
+
+        Raises:
+            InvalidJobError: The job was refused; `ModelError` if the fault is in the model.
+        """
+        return self._send(plain_job(fields), idempotency_key)
+
+    def _send(self, plain: dict[str, Any], idempotency_key: str | None = None) -> "Job":
+        headers = {"Idempotency-Key": idempotency_key or uuid.uuid4().hex}
+        job = self._connection.document("POST", "/v1/jobs", needs="id", json=plain, headers=headers)
+        return Job(self._connection, job["id"])
+
+    def job(self, job_id: str) -> "Job":
+        """Reattach to a job that was submitted earlier, or raise `NotFoundError`."""
+        if not job_id.strip("."):  # in a URL, these would name the list of jobs or its parent
+            raise NotFoundError("not_found", f"{job_id!r} is not a job's id.")
+        job = Job(self._connection, job_id)
+        job.info()
+        return job
+
+    def close(self) -> None:
+        """Close the open sockets. Jobs go on, and their results can still be fetched."""
+        self._connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"backsim.Client({self._connection.url!r})"
+
+
+class Job:
+    """A job on a server. Made by `Client.submit` and `Client.job`."""
+
+    def __init__(self, connection: Connection, job_id: str) -> None:
+        self.id = job_id
+        self._connection = connection
+        self._path = f"/v1/jobs/{quote(job_id, safe='')}"
+
+    def info(self) -> dict[str, Any]:
+        """The job as the server has it now: `status`, `progress`, `error` and more."""
+        return self._connection.document("GET", self._path, needs="status")
+
+    def cancel(self) -> None:
+        """Stop the job. One that has already ended stays as it is."""
+        self._connection.request("POST", f"{self._path}/cancel")
+
+    def result(self, timeout: float | None = None, *, progress: bool = True) -> Result:
+        """Wait for the job to end, and return its result.
+
+        Args:
+            timeout: Seconds to wait; for ever if None.
+            progress: Draw a bar on stderr, if that is a terminal or a notebook.
+
+        Raises:
+            JobFailedError, JobCancelledError: The job ended without a result.
+            TimeoutError: The job has not ended yet. It goes on, as it does after Ctrl-C.
+        """
+        deadline = math.inf if timeout is None else time.monotonic() + timeout
+        try:
+            job = self._wait(deadline, progress and is_watched())
+            if job["status"] == "failed":
+                raise JobFailedError(job["error"]["code"], job["error"]["message"])
+            if job["status"] == "cancelled":
+                raise JobCancelledError("cancelled", f"Job {self.id} was cancelled.")
+            document = self._connection.document("GET", f"{self._path}/result", needs="task")
+        except (KeyboardInterrupt, TimeoutError, ServerError) as interruption:
+            interruption.add_note(
+                "The job stays on the server. To reattach to it or cancel it, in Python:\n"
+                f"  job = backsim.Client({self._connection.url!r}).job({self.id!r})\n"
+                "  job.result()  # or job.cancel()"
+            )
+            raise
+        return Result(document, self._arrays)
+
+    def _wait(self, deadline: float, with_bar: bool) -> dict[str, Any]:
+        longest = 0.5 if with_bar else LONGEST_POLL_SECONDS
+        with progress_bar(with_bar) as show:
+            while True:
+                wait = round(min(longest, max(0.0, deadline - time.monotonic())), 3)
+                job = self._connection.document(
+                    "GET", self._path, needs="status", params={"wait": wait}, deadline=deadline
+                )
+                if job["status"] in _ENDED:
+                    return job
+                if time.monotonic() >= deadline:
+                    raise TimeoutError(
+                        f"Job {self.id} is still {job['status']} ({job['progress']:.0%} done)."
+                    )
+                show(job["status"], job["progress"])
+
+    def _arrays(self) -> Arrays:
+        content = self._connection.request("GET", f"{self._path}/arrays.npz").content
+        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+            return dict(archive)
+
+    def __repr__(self) -> str:
+        return f"<backsim.Job {self.id} at {self._connection.url}>"

@@ -1,0 +1,151 @@
+"""Turn the tables that Python users hold into a job's columns. pandas and polars stay optional."""
+
+import math
+import sys
+from collections.abc import Mapping, Sequence
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from backsim._errors import InvalidJobError, refusals_made_public
+
+
+def as_columns(data: Any, model: Any, time_column: Any) -> dict[str, list[Any]]:
+    """Return `data` as lists of numbers, text and None, by column name."""
+    named = _named_columns(data, model)
+    columns = {str(name): _column(str(name), values) for name, values in named}
+    if len(columns) < len(named):
+        names = [str(name) for name, _ in named]
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise _invalid(f"The data has two columns named {repeated!r}; rename one.")
+
+    index = _shared_index(named)
+    if index is not None and isinstance(time_column, str) and time_column not in columns:
+        # An unnamed index is called "index", as by pandas' own reset_index.
+        levels = ["index" if name is None else name for name in index.names]
+        if time_column in levels:
+            level = index.get_level_values(levels.index(time_column))
+            columns[time_column] = _column(time_column, level)
+    return columns
+
+
+def _invalid(message: str) -> InvalidJobError:
+    return InvalidJobError("invalid_data", message)
+
+
+def _is(value: Any, library: str, kind: str) -> bool:
+    """Test a type without importing its library: whoever holds such a value has imported it."""
+    return library in sys.modules and isinstance(value, getattr(sys.modules[library], kind))
+
+
+def _is_array(value: Any) -> bool:
+    if isinstance(value, str | bytes | np.generic):
+        return False
+    return isinstance(value, Sequence) or hasattr(value, "__array__")
+
+
+def _named_columns(data: Any, model: Any) -> list[tuple[Any, Any]]:
+    if isinstance(data, Mapping) or _is(data, "pandas", "DataFrame"):
+        return list(data.items())
+    if _is(data, "polars", "DataFrame"):
+        return list(data.to_dict().items())
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return [(name, data[name]) for name in data.dtype.names]
+    if isinstance(data, list | tuple) and any(
+        isinstance(row, Mapping | list | tuple) for row in data
+    ):
+        raise _invalid("The data is a list of rows; give a dict of columns or a data frame.")
+    if _is_array(data):
+        return [(_only_column(model), data)]
+    raise _invalid(
+        "The data must be a dict of columns, a data frame, an array or the path of a CSV file, "
+        f"not {type(data).__name__}."
+    )
+
+
+def _only_column(model: Any) -> str:
+    from backsim_core.language.checker import check_text
+
+    if not isinstance(model, str):
+        raise _invalid("An array given as the data needs a model, to name its column.")
+    with refusals_made_public():
+        names = check_text(model).columns
+    if len(names) != 1:
+        raise _invalid(
+            f"The model reads {len(names)} columns ({', '.join(names)}), so the data must name "
+            "them: give a dict of columns or a data frame."
+        )
+    return names[0]
+
+
+def _shared_index(named: list[tuple[Any, Any]]) -> Any:
+    """Rows are paired by position, which would silently misalign series indexed differently."""
+    indexes = [(name, values.index) for name, values in named if _is(values, "pandas", "Series")]
+    for name, index in indexes[1:]:
+        if not index.equals(indexes[0][1]):
+            raise _invalid(
+                f"The series {indexes[0][0]!r} and {name!r} have different indexes; align them "
+                "in a data frame, or give their values as arrays."
+            )
+    return indexes[0][1] if indexes else None
+
+
+def _column(name: str, values: Any) -> list[Any]:
+    if not _is_array(values) or getattr(values, "ndim", 1) == 0:
+        raise _invalid(
+            f"Column {name!r} must be a list or an array of values, not {type(values).__name__}."
+        )
+    shape = getattr(values, "shape", ())
+    if shape[1:] not in ((), (1,)):
+        raise _invalid(f"Column {name!r} must hold one value a row, but its shape is {shape}.")
+    cells = [_cell(value) for value in _elements(values)]
+
+    # Stamps that are all at midnight are dates, and should be labelled as dates.
+    stamps = [cell for cell in cells if isinstance(cell, datetime)]
+    if stamps and all(stamp.tzinfo is None and stamp.time() == time() for stamp in stamps):
+        cells = [cell.date() if isinstance(cell, datetime) else cell for cell in cells]
+    return [cell.isoformat() if isinstance(cell, date) else cell for cell in cells]
+
+
+def _elements(values: Any) -> Sequence[Any]:
+    if isinstance(values, Sequence):
+        return values
+    if hasattr(values, "to_list"):  # pandas and polars: NumPy would lose time zones and NA
+        return values.to_list()
+    return _from_numpy(np.ma.asarray(values).ravel())
+
+
+def _from_numpy(values: Any) -> Any:
+    # At finer units than microseconds, tolist() gives integers instead of times.
+    if values.dtype.kind in "Mm":
+        values = values.astype(f"{values.dtype.kind}8[us]")
+    return values.tolist()
+
+
+def _cell(value: Any) -> Any:
+    if type(value) is float and math.isfinite(value):  # nearly every cell, so tested first
+        return value
+    if isinstance(value, np.generic):
+        value = _from_numpy(value)
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, Real | Decimal):
+        if math.isfinite(value):
+            return float(value)
+        # JSON has no infinity. As text it is refused, with its row, if the model reads the column.
+        return None if math.isnan(value) else str(float(value))
+    if value is None or value is np.ma.masked or _is_pandas_missing(value):
+        return None
+    if isinstance(value, timedelta):
+        return value / timedelta(days=1)
+    if _is(value, "pandas", "Period"):
+        return value.start_time
+    return value if isinstance(value, date) else str(value)
+
+
+def _is_pandas_missing(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and (value is pandas.NA or value is pandas.NaT)

@@ -1,0 +1,37 @@
+"""The progress bar."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+ShowProgress = Callable[[str, float], None]
+"""Takes a job's status and the share of it that is done."""
+
+_WAITING = "{desc} [{elapsed}]"
+_ADVANCING = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+_COMPILING = "starting (the first job after installing compiles for up to a minute)"
+
+
+def is_watched() -> bool:
+    """Whether a person sees stderr as it is written. In a log, a bar is only noise."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextmanager
+def progress_bar(shown: bool) -> Iterator[ShowProgress]:
+    if not shown:
+        yield lambda status, fraction: None
+        return
+
+    from tqdm import tqdm
+
+    with tqdm(
+        desc=_COMPILING, total=1.0, bar_format=_WAITING, leave=False, dynamic_ncols=True, miniters=0
+    ) as bar:
+
+        def show(status: str, fraction: float) -> None:
+            bar.desc = _COMPILING if status == "running" and fraction == 0 else status
+            bar.bar_format = _ADVANCING if fraction > 0 else _WAITING
+            bar.update(fraction - bar.n)
+
+        yield show
