@@ -1,17 +1,41 @@
-"""The `backsim` command. Each subcommand imports what it needs, so that `--help` is instant."""
+"""The `backsim` command. Only the subcommands that need the service or Celery import them."""
 
 import argparse
+import json
 import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from backsim._connection import parse_url
+from backsim._errors import BacksimError
+from backsim._run_command import run_job_file
 from backsim_core import __version__
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
-    return options.command(options)
+    try:
+        return options.command(options)
+    except BacksimError as error:
+        return _stop(error.message, error, status=1)
+    except KeyboardInterrupt as interruption:
+        return _stop("interrupted", interruption, status=130)
+    except BrokenPipeError:
+        # The reader, such as `head`, has gone. Python would complain again when it flushes.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+
+
+def _stop(message: str, cause: BaseException, status: int) -> int:
+    print(f"backsim: {message}", *getattr(cause, "__notes__", ()), sep="\n", file=sys.stderr)
+    return status
+
+
+def _run(options: argparse.Namespace) -> int:
+    result = run_job_file(options.job, options.data, options.server)
+    print(json.dumps(result.to_dict()) if options.json else result.summary(), flush=True)
+    return 0
 
 
 def _serve(options: argparse.Namespace) -> int:
@@ -27,8 +51,7 @@ def _serve(options: argparse.Namespace) -> int:
             allow_unauthenticated=options.allow_unauthenticated,
         )
     except StartupError as error:
-        print(f"backsim: {error}", file=sys.stderr)
-        return 1
+        return _stop(str(error), error, status=1)
     return 0
 
 
@@ -39,6 +62,14 @@ def _worker(options: argparse.Namespace) -> int:
     return 0
 
 
+def _url(text: str) -> str:
+    try:
+        parse_url(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    return text
+
+
 def _parser() -> argparse.ArgumentParser:
     # Abbreviated flags would stop working whenever a later release added a similar one.
     parser = argparse.ArgumentParser(
@@ -46,6 +77,15 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"backsim {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    run = commands.add_parser("run", help="run a job file and print its result", allow_abbrev=False)
+    run.set_defaults(command=_run)
+    run.add_argument("job", type=Path, metavar="JOB.yaml", help="the job, in YAML or JSON")
+    run.add_argument("--data", type=Path, metavar="FILE", help="a CSV file to use as its data")
+    run.add_argument(
+        "--server", type=_url, metavar="URL", help="where to run it (default: a private server)"
+    )
+    run.add_argument("--json", action="store_true", help="print the whole result as JSON")
 
     serve = commands.add_parser("serve", help="start the API and workers", allow_abbrev=False)
     serve.set_defaults(command=_serve)
