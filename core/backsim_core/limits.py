@@ -10,7 +10,7 @@ class Limits:
     max_model_characters: int = 100_000
     max_nesting: int = 100
     max_expanded_size: int = 50_000
-    """Scalar operations, once vectors and matrices are written out."""
+    """Scalar operations, once matrices, lags and substeps are written out."""
     max_rows: int = 2_000_000
     max_memory_bytes: int = 4 * 2**30
     """Estimated for the largest unit of work, and for combining the units."""

@@ -43,7 +43,7 @@ class ForwardKernels:
 
 @lru_cache(maxsize=64)
 def forward_kernels(model: Model, mode: Mode) -> ForwardKernels:
-    slot_count = model.slot_count + len(model.observed) * (mode is Mode.SIMULATE)
+    slot_count = model.slot_count + len(simulated_columns(model, mode))
     previous, reference = slots("previous", slot_count + 1), slots("reference", slot_count)
     first_noise, later_noise = Noise(), Noise()
     first, later = _move(model, mode, True, first_noise), _move(model, mode, False, later_noise)
@@ -67,16 +67,29 @@ def forward_kernels(model: Model, mode: Mode) -> ForwardKernels:
     )
 
 
+def simulated_columns(model: Model, mode: Mode) -> list[Expr]:
+    """What the slots after the model's own hold: the observations, then their earlier values."""
+    if mode is not Mode.SIMULATE:
+        return []
+    read = [node.key for node in model.columns_read if node.key[0] in model.observed]
+    earlier = (column(name, lag) for name, longest in read for lag in range(1, longest))
+    return list(dict.fromkeys([*map(column, model.observed), *earlier]))
+
+
+def one_row_later(node: Expr) -> Expr:
+    return column(node.key[0], node.key[1] + 1)
+
+
 def _move(model: Model, mode: Mode, is_first: bool, noise: Noise) -> list[Expr]:
     block, current = (
         model.initial if is_first else model.transition,
         slots("current", model.slot_count),
     )
     values: dict[Expr, Expr] = dict.fromkeys(current, ZERO)
-    simulated = model.observed if mode is Mode.SIMULATE else ()
+    simulated = simulated_columns(model, mode)
     if not is_first:
-        for slot, name in enumerate(simulated, model.slot_count):
-            values[column(name, 1)] = leaf("previous", slot)
+        for slot, node in enumerate(simulated, model.slot_count):
+            values[one_row_later(node)] = leaf("previous", slot)
     for draw in block.draws:
         for target, drawn in zip(draw.values, substitute(draw.sample(noise), values), strict=True):
             if mode is Mode.CONDITIONAL:
@@ -93,4 +106,4 @@ def _move(model: Model, mode: Mode, is_first: bool, noise: Noise) -> list[Expr]:
         return [*(values[node] for node in current), log_weight]
     for draw in observations:
         values.update(zip(draw.values, substitute(draw.sample(noise), values), strict=True))
-    return [*(values.get(node, ZERO) for node in (*current, *map(column, simulated))), ZERO]
+    return [*(values.get(node, ZERO) for node in (*current, *simulated)), ZERO]

@@ -9,10 +9,16 @@ import numpy as np
 from backsim_core.errors import JobError
 from backsim_core.filters import forward_loop as loop
 from backsim_core.filters.failures import nan_error, zero_weight_error
-from backsim_core.filters.forward_kernels import Mode, Move, forward_kernels
+from backsim_core.filters.forward_kernels import (
+    Mode,
+    Move,
+    forward_kernels,
+    one_row_later,
+    simulated_columns,
+)
 from backsim_core.jobs.method import Problem
 from backsim_core.jobs.protocol import Arrays
-from backsim_core.language.model import Model, column, slots
+from backsim_core.language.model import Model, slots
 from backsim_core.language.structure import linking_draws
 from backsim_core.numerics.arrays import Floats, padded, workspace
 from backsim_core.numerics.ir import WIDTH
@@ -128,14 +134,10 @@ class ForwardPass:
         parents = cloud.parents if resampled else self.particles_at(step - 1) if step else current
         current, parents = current[:, : cloud.size], parents[:, : cloud.size]
         known = problem.known_at(step, self.parameters)
-        for kind, lag, lines in (("current", 0, current), ("previous", 1, parents)):
-            known.update(zip(slots(kind, model.slot_count), lines, strict=False))
-            if self.mode is Mode.SIMULATE and step >= lag:
-                drawn = lines[model.slot_count : -1]
-                known.update(
-                    (column(name, lag), line)
-                    for name, line in zip(model.observed, drawn, strict=True)
-                )
+        simulated = simulated_columns(model, self.mode)
+        known.update(zip([*slots("current", model.slot_count), *simulated], current, strict=False))
+        earlier = map(one_row_later, simulated if step else [])
+        known.update(zip([*slots("previous", model.slot_count), *earlier], parents, strict=False))
         if status == loop.ALL_WEIGHTS_ZERO:
             return zero_weight_error(problem, step, known)
         if in_link:

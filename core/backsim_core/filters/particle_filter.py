@@ -9,17 +9,15 @@ import numpy as np
 from pydantic import ConfigDict, Field
 
 from backsim_core.filters.failures import collapse_warnings
-from backsim_core.filters.forward_kernels import Mode
 from backsim_core.filters.forward_loop import ESS, FIRST_STATISTIC, LOG_LIKELIHOOD, RESAMPLED
-from backsim_core.filters.forward_pass import ForwardPass, working_bytes
+from backsim_core.filters.forward_pass import working_bytes
+from backsim_core.filters.options import UNIT_WORK, ForwardOptions, forward_pass, resolve_forward
 from backsim_core.jobs.method import (
     Cost,
     Count,
     Findings,
     Method,
-    Options,
     Problem,
-    Real,
     Unit,
     split,
 )
@@ -29,18 +27,7 @@ from backsim_core.numerics.arrays import Floats, padded
 from backsim_core.numerics.moments import STATISTICS
 from backsim_core.numerics.streams import new_stream
 
-# About a tenth of a second: anything smaller is not worth sending to another worker.
-UNIT_WORK = 16_000_000
 _MOST_UNITS = 32
-
-
-class ForwardOptions(Options):
-    particles: Count = Field(10_000, description="Particles in the forward pass.")
-    proposal: Literal["bootstrap"] = Field("bootstrap", description="How particles move.")
-    resampling: Literal["systematic"] = "systematic"
-    ess_threshold: Annotated[Real, Field(ge=0, le=1)] = Field(
-        0.5, description="Resample at this share of the particles or less; 1 is every row."
-    )
 
 
 class ParticleFilter(ForwardOptions):
@@ -76,9 +63,7 @@ def _advance(
     problem: Problem[ParticleFilter], unit: Unit, state: Arrays | None, budget: Budget
 ) -> Slice:
     options = problem.options
-    forward = ForwardPass(
-        problem, Mode.FILTER, options.particles, options.ess_threshold, summarises=options.summarize
-    )
+    forward = forward_pass(problem, summarises=options.summarize)
     records, estimates = forward.cloud.records, []
     done, pool = (int(state["done"]), state["pool"]) if state else (0, records[:0])
     stream, step = forward.restore(state) if state else (new_stream(problem.seed, unit.items[0]), 0)
@@ -136,4 +121,4 @@ def _combine(problem: Problem[ParticleFilter], outputs: list[Arrays]) -> Finding
     return Findings(fields, {"log_likelihood": estimates}, collapse_warnings(problem, pool[:, ESS]))
 
 
-METHOD = Method(ParticleFilter, ["filter"], _cost, _plan, _advance, _combine)
+METHOD = Method(ParticleFilter, ["filter"], _cost, _plan, _advance, _combine, resolve_forward)

@@ -70,7 +70,7 @@ def read_series(
     steps = rows + first_step
     table = workspace(len(model.columns_read), steps + WIDTH)
     for line, node in zip(table, model.columns_read, strict=True):
-        name, lag = node.key
+        name, lag = node.key[0], min(node.key[1], steps)
         line[:lag] = math.nan
         line[lag:steps] = columns[name][: steps - lag]
     # The tolerance lets through decimal years that were rounded when saved.

@@ -1,28 +1,35 @@
-"""Model text to a checked `Model`, or an error that gives the line and column."""
+"""Model text to a checked `Model`, or an error that gives the line and column.
+
+Substeps are written out one after another, and a long lag becomes a chain of slots, so nothing
+after the checker needs to know of either.
+"""
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
+from itertools import count
 from typing import Any
 
 from lark import Token
 
-from backsim_core.errors import ModelError, suggestion
+from backsim_core.errors import suggestion
 from backsim_core.language.calls import bind
-from backsim_core.language.expressions import Expr, leaf
-from backsim_core.language.lowering import Lowering, array_of, described, lag_of, shape_of
-from backsim_core.language.model import Block, Definition, Draw, Model, Value, column, scalars
+from backsim_core.language.expressions import ZERO, Expr, leaf
+from backsim_core.language.lowering import Lowering, array_of, described, shape_of
+from backsim_core.language.model import (
+    Block,
+    Definition,
+    Draw,
+    Model,
+    Value,
+    column,
+    scalars,
+    slots,
+)
+from backsim_core.language.outline import lag_of, outline_of, targets
 from backsim_core.language.scope import Scope
 from backsim_core.language.syntax import BLOCKS, Section, Site, error_at, parse
 from backsim_core.limits import Limits
-
-_STATEMENTS = {
-    "constants": (("define",), "'name = value'"),
-    "inputs": (("declare",), "the names of data columns, with commas between"),
-    "parameters": (("draw", "define", "declare"), ""),
-    "initial": (("draw", "define"), "'name ~ Distribution(...)' or 'name = expression'"),
-    "transition": (("draw", "define"), "'name ~ Distribution(...)' or 'name = expression'"),
-    "observation": (("draw", "define"), "'column ~ Distribution(...)' or 'name = expression'"),
-}
 
 
 @lru_cache(maxsize=64)
@@ -33,84 +40,101 @@ def check_text(text: str, limits: Limits = Limits()) -> Model:  # noqa: B008
 class _Checker:
     def __init__(self, sections: dict[str, Section], limits: Limits) -> None:
         self.sections = sections
-        self.statements = {
-            block: sections[block].statements if block in sections else [] for block in BLOCKS
-        }
-        for block in BLOCKS:
-            for statement, _ in self.statements[block]:
-                _check_kind(block, statement)
-        for block in ("initial", "transition"):
-            if block not in sections:
-                raise ModelError(f"The model needs a block '{block}:'.", 1, 1)
-        names = {block: self._names(block) for block in BLOCKS}
-        in_transition = set(names["transition"])
-        states = [name for name in names["initial"] if name in in_transition]
-        self.scope = Scope(states, self._names("observation", ("draw",)), names)
+        self.outline = outline = outline_of(sections)
+        names = {block: outline.names(block) for block in BLOCKS}
+        self.scope = Scope(
+            outline.states, outline.names("observation", "draw"), names, outline.substeps
+        )
         self.lowering = Lowering(self.scope, limits)
-        self.slot_count = len(states)
+        self.memory = [(state, 0) for state in outline.states]
+        """What each carried slot holds: a state, and how many steps ago."""
+        for state, subscript in outline.longest_lags.items():
+            self.lowering.spend(subscript, 10 * (lag_of(subscript) or 0))
+            self.memory += [(str(state), lag) for lag in range(1, lag_of(subscript) or 0)]
+        self.slot_count = len(self.memory)
+        self.spare_slots: Iterator[int] = count()
+        self.transition_draws: dict[str, list[tuple[Draw, Expr]]] = {}
 
     def model(self) -> Model:
-        starts_early = self._starts_early()
+        outline = self.outline
         blocks = {block: self._block(block) for block in BLOCKS}
-        if not self.scope.states:
+        if not outline.states:
             reason = (
                 "The model has no state: no name is defined in both 'initial:' and 'transition:'."
             )
             raise error_at(self.sections["transition"].header, reason)
+        self._check_proposal(blocks["proposal"], blocks["transition"])
         return Model(
-            parameters=self._names("parameters", ("draw", "declare")),
-            states=self.scope.states,
-            inputs=self._names("inputs"),
+            parameters=outline.names("parameters", "draw", "declare"),
+            states=outline.states,
+            inputs=outline.names("inputs"),
             observed=self.scope.observed,
+            carried=len(self.memory),
             slot_count=self.slot_count,
-            starts_early=starts_early,
+            starts_early=outline.starts_early,
             priors=blocks["parameters"],
             initial=blocks["initial"],
             transition=blocks["transition"],
             observation=blocks["observation"],
+            proposal=blocks["proposal"],
         )
 
-    def _names(
-        self, block: str, kinds: tuple[str, ...] = ("draw", "define", "declare")
-    ) -> list[str]:
-        statements = [node for node, _ in self.statements[block] if node.data in kinds]
-        return list(dict.fromkeys(str(name) for node in statements for name in _targets(node)))
-
-    def _starts_early(self) -> bool:
-        early = False
-        for block, section in self.sections.items():
-            options: list[Any] = section.header.children[1:]
-            for option in options:
-                name, value = option.children if option.data == "keyword" else ("", None)
-                if (block, name) == ("transition", "substeps"):
-                    raise error_at(option, "This version has no substeps.", "unsupported")
-                number = float(value.children[0]) if value and value.data == "number" else None
-                if (block, name) != ("initial", "t") or number not in (0, 1):
-                    raise error_at(option, "The only option of a block is 'initial(t=0):'.")
-                early = number == 0
-        return early
-
     def _block(self, block: str) -> Block:
-        scope = self.scope
-        scope.enter(block)
+        self.spare_slots = count(len(self.memory))
+        past = dict(zip(self.memory, slots("previous", len(self.memory)), strict=True))
+        if block != "observation":
+            past |= {(str(name), 0): ZERO for name in self.outline.resets}
         draws: list[Draw] = []
         definitions: list[Definition] = []
-        last_defined = {
-            str(name): name for node, _ in self.statements[block] for name in _targets(node)
+        passes = self.outline.substeps if block == "transition" else 1
+        for remaining in reversed(range(passes)):
+            self.scope.enter(block, past)
+            if passes > 1:
+                self.lowering.spend(self.sections[block].header, 1 + len(past))
+            self._pass(draws, definitions, is_last=not remaining)
+            if block in ("initial", "transition"):
+                past = {
+                    (state, lag): past[state, lag - 1]
+                    if lag and block == "transition"
+                    else self.scope.local[state]
+                    for state, lag in self.memory
+                }
+        if block not in ("initial", "transition"):
+            return Block(draws, definitions)
+        sites = {
+            str(name): site
+            for node, site in self.outline.statements[block]
+            for name in targets(node)
         }
-        self.spare_slots = iter(range(len(scope.states), 1 << 62))
-        for statement, site in self.statements[block]:
+        computed = [
+            (
+                slot,
+                Definition(sites[state], f"{state}[t-{lag}]" if lag else state, past[state, lag]),
+            )
+            for slot, (state, lag) in zip(slots("current", len(past)), self.memory, strict=True)
+            if past[state, lag] is not slot
+        ]
+        return Block(draws, definitions, computed)
+
+    def _pass(self, draws: list[Draw], definitions: list[Definition], is_last: bool) -> None:
+        scope = self.scope
+        statements = self.outline.statements[scope.block]
+        final = {str(name): name for node, _ in statements for name in targets(node) if is_last}
+        for statement, site in statements:
             scope.names_read.clear()
-            names = _targets(statement)
+            names = targets(statement)
             if statement.data == "declare":
                 self.lowering.spend(statement, len(names))
                 values = [leaf("parameter", str(name)) for name in names]
             elif statement.data == "draw":
-                draws.append(self._draw(statement, site, last_defined))
-                drawn = draws[-1].values
+                draw = self._draw(statement, site, final)
                 values = _unpack(
-                    statement, array_of(drawn) if draws[-1].distribution.joint else drawn[0]
+                    statement, array_of(draw.values) if draw.distribution.joint else draw.values[0]
                 )
+                draws.append(draw)
+                for name, value in zip(names, values, strict=True):
+                    if scope.block == "transition" and not shape_of(value):
+                        self.transition_draws.setdefault(name, []).append((draw, value))
             else:
                 values = _unpack(statement, self.lowering.value(statement.children[1]))
                 _check_numbers(statement.children[1], values)
@@ -124,41 +148,30 @@ class _Checker:
                     )
                     raise error_at(name, reason)
                 scope.define(name, value)
-        computed = []
-        if block in ("initial", "transition"):
-            drawn_slots = {value for draw in draws for value in draw.values}
-            latest = {definition.name: definition for definition in definitions}
-            for slot, state in enumerate(scope.states):
-                if leaf("current", slot) not in drawn_slots:
-                    computed.append((leaf("current", slot), latest[state]))
-        return Block(draws, definitions, computed)
 
-    def _draw(self, statement: Any, site: Site, last_defined: dict[str, Token]) -> Draw:
+    def _draw(self, statement: Any, site: Site, final: dict[str, Token]) -> Draw:
         distribution, given, length = bind(statement.children[1], self.lowering)
-        for _, value in given:
-            _check_numbers(statement.children[1], [value], allow_infinite=True)
-        names, block = _targets(statement), self.scope.block
-        values: list[Expr]
-        if len(names) != (length or 1) and block in ("initial", "transition"):
-            values = [self._spare_slot() for _ in range(length or 1)]
-        elif len(names) != (length or 1):
-            reason = f"{distribution.name} gives {length or 1} here, so it needs as many names."
-            raise error_at(statement, reason)
-        elif (
-            length
-            and statement.children[0].data != "vector"
-            and block in ("parameters", "observation")
-        ):
+        _check_numbers(statement.children[1], [value for _, value in given], allow_infinite=True)
+        names, block, states = targets(statement), self.scope.block, self.scope.states
+        is_latent, size = block in ("initial", "transition"), length or 1
+        if len(names) != size and not is_latent:
+            raise error_at(
+                statement, f"{distribution.name} gives {size} here, so it needs as many names."
+            )
+        if length and statement.children[0].data != "vector" and not is_latent:
             raise error_at(statement, f"Put the name in brackets: [{names[0]}].")
+        if len(names) != size:
+            values = [self._spare_slot() for _ in range(size)]
         elif block == "parameters":
             values = [leaf("parameter", str(name)) for name in names]
         elif block == "observation":
             values = [column(str(name)) for name in names]
+        elif block == "proposal":
+            values = [self._proposed(name, distribution.discrete) for name in names]
         else:
-            states = self.scope.states
             values = [
                 leaf("current", states.index(name))
-                if name in states and last_defined[name] is name
+                if name in states and final.get(name) is name
                 else self._spare_slot()
                 for name in names
             ]
@@ -169,36 +182,29 @@ class _Checker:
         self.slot_count = max(self.slot_count, slot + 1)
         return leaf("current", slot)
 
+    def _proposed(self, name: Token, is_discrete: bool) -> Expr:
+        found = self.transition_draws.get(name, [])
+        if len(found) != 1:
+            hint = suggestion(name, self.transition_draws) if not found else ""
+            reason = f"A proposal is for a name that 'transition:' draws with '~' once a row.{hint}"
+            raise error_at(name, reason)
+        draw, value = found[0]
+        if draw.distribution.discrete != is_discrete:
+            kind = "whole numbers" if draw.distribution.discrete else "real numbers"
+            raise error_at(
+                name, f"The transition draws '{name}' from the {kind}; so must its proposal."
+            )
+        return value
 
-def _check_kind(block: str, statement: Any) -> None:
-    if statement.data == "reset":
-        raise error_at(statement, "This version has no 'reset'.", "unsupported")
-    if statement.data == "declare":
-        first = statement.children[0]
-        word = str(first.children[0]) if first.data in ("name", "call") else ""
-        if word in BLOCKS or (block not in ("inputs", "parameters") and suggestion(word, BLOCKS)):
-            raise error_at(statement, f"If '{word}' starts a block, it needs a colon after it.")
-        if first.data == "comparison" and first.children[1] == "<":
-            raise error_at(first.children[1], "Write '=' to define a name, or '~' to draw it.")
-    kinds, usage = _STATEMENTS[block]
-    if statement.data not in kinds:
-        raise error_at(statement, f"In '{block}:' a line holds {usage}.")
-
-
-def _targets(statement: Any) -> list[Token]:
-    nodes = statement.children
-    if statement.data != "declare":
-        nodes = nodes[0].children if nodes[0].data == "vector" else nodes[:1]
-    names: list[Token] = []
-    for node in nodes:
-        if node.data == "subscript" and len(node.children) == 2 and lag_of(node.children[1]) == 0:
-            node = node.children[0]
-        if node.data != "name":
-            raise error_at(node, "Expected a name here: a statement defines x, x[t] or [a, b].")
-        if node.children[0] in names:
-            raise error_at(node, f"'{node.children[0]}' is named twice.")
-        names.append(node.children[0])
-    return names
+    def _check_proposal(self, proposal: Block, transition: Block) -> None:
+        proposed = [value for draw in proposal.draws for value in draw.values]
+        for draw in proposal.draws:
+            if any(proposed.count(value) > 1 for value in draw.values):
+                raise error_at(draw.site, "A proposal draws each name once.")
+        for draw in transition.draws:
+            if len({value in proposed for value in draw.values}) > 1:
+                reason = f"The proposal must draw all of the names of {draw.site}, or none."
+                raise error_at(self.sections["proposal"].header, reason)
 
 
 def _unpack(statement: Any, value: Value) -> list[Value]:

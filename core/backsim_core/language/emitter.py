@@ -66,6 +66,7 @@ def _from_scipy(name: str, x: Vector) -> Vector:
 
 
 _ELEMENTARY = ("power", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "tanh", "atan2")
+_GAMMA_FAMILY = ("lgamma", "log_rising", "digamma", "trigamma")
 _ON_NUMBERS: dict[str, Callable[..., Emitted]] = {
     "add": operator.add,
     "subtract": operator.sub,
@@ -81,8 +82,8 @@ _ON_NUMBERS: dict[str, Callable[..., Emitted]] = {
     "abs": abs,
     "floor": Vector.floor,
     "sqrt": Vector.sqrt,
-    **{name: getattr(elementary, name) for name in (*_ELEMENTARY, "lgamma", "log_rising")},
-    **{name: partial(_from_scipy, name) for name in ("log_ndtr", "ndtri_exp", "i0e")},
+    **{name: getattr(elementary, name) for name in (*_ELEMENTARY, *_GAMMA_FAMILY)},
+    **{name: partial(_from_scipy, name) for name in ("log_ndtr", "ndtri_exp", "i0e", "i1e")},
 }
 _ON_TRUTHS: dict[str, Callable[..., Emitted]] = {
     "where": _where,

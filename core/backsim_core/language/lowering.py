@@ -14,6 +14,7 @@ from backsim_core.language import expressions as ex
 from backsim_core.language.distributions import DISTRIBUTIONS
 from backsim_core.language.expressions import Expr
 from backsim_core.language.model import Value
+from backsim_core.language.outline import lag_of
 from backsim_core.language.syntax import error_at
 from backsim_core.limits import Limits
 
@@ -75,17 +76,6 @@ def array_of(items: Any) -> Value:
     return np.array(items, dtype=object)
 
 
-def lag_of(node: Any) -> int | None:
-    """The k of a subscript written `t` or `t-k`."""
-    match node.data, node.children:
-        case "name", ["t"]:
-            return 0
-        case "sum", [left, "-", right] if left.data == "name" and right.data == "number":
-            lag = float(right.children[0])
-            return int(lag) if left.children == ["t"] and lag.is_integer() else None
-    return None
-
-
 class Lowering:
     """Holds a whole model to the limits on nesting and expanded size."""
 
@@ -98,8 +88,8 @@ class Lowering:
         self._size += operations
         if self._size > self._limits.max_expanded_size:
             reason = (
-                "With its vectors and matrices written out, the model passes max_expanded_size "
-                f"({self._limits.max_expanded_size:,} operations). Use smaller matrices."
+                "With its matrices, lags and substeps written out, the model passes "
+                f"max_expanded_size ({self._limits.max_expanded_size:,} operations). Use fewer."
             )
             raise error_at(node, reason, "limit_exceeded")
 
@@ -196,8 +186,9 @@ class Lowering:
         if subject.data == "name" and not self._names.is_array(subject.children[0]):
             name, lag = subject.children[0], lag_of(indices[0])
             if lag is None or len(indices) > 1:
-                reason = f"'{name}' is not a vector, so it takes only [t] or [t-1]."
+                reason = f"'{name}' is not a vector, so it takes only [t], [t-1], [t-2] and so on."
                 raise error_at(indices[0], reason)
+            self.spend(indices[0], lag)
             return self._names.read(name, lag)
         value = inner(subject)
         for index in indices:

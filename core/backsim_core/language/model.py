@@ -136,7 +136,7 @@ class Block:
     draws: Sequence[Draw] = ()
     definitions: Sequence[Definition] = ()
     computed: Sequence[tuple[Expr, Definition]] = ()
-    """The states that end the block set by `=`, each with its slot."""
+    """The carried slots that the block does not draw, as functions of those it does."""
 
     @property
     def expressions(self) -> list[Expr]:
@@ -146,15 +146,18 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A particle has `slot_count` slots: the states, then any other values drawn in its row.
+    """A particle has `slot_count` slots: the states, the earlier values that long lags read, and
+    then any other values drawn in its row.
 
-    Keeping those other draws gives a transition a density even when it is written in stages.
+    Keeping those other draws gives every row a density, even one made in stages or substeps.
     """
 
     parameters: Sequence[str]
     states: Sequence[str]
     inputs: Sequence[str]
     observed: Sequence[str]
+    carried: int
+    """The slots that the next row can read: the states and their lags."""
     slot_count: int
     starts_early: bool
     """Whether `initial` describes one step before the first row."""
@@ -162,10 +165,12 @@ class Model:
     initial: Block
     transition: Block
     observation: Block
+    proposal: Block
+    """Its draws, if any, are of values that the transition draws too."""
 
     @cached_property
     def columns_read(self) -> list[Expr]:
-        blocks = (self.initial, self.transition, self.observation)
+        blocks = (self.initial, self.transition, self.observation, self.proposal)
         read = leaves([node for block in blocks for node in block.expressions], "column")
         return list(dict.fromkeys([*map(column, self.observed), *read]))
 

@@ -57,4 +57,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "log_ndtr": special.log_ndtr,
     "ndtri_exp": special.ndtri_exp,
     "i0e": special.i0e,
+    "i1e": special.i1e,
+    "digamma": lambda x: np.where(x > 0, special.digamma(x), np.nan),
+    "trigamma": lambda x: np.where(x > 0, special.zeta(2, np.where(x > 0, x, 1.0)), np.nan),
 }

@@ -20,7 +20,10 @@ class Scope:
     observed: list[str]
     defined_in: dict[str, list[str]]
     """Every name that each block defines, whether or not it has been reached."""
+    substeps: int
     block: str = ""
+    past: dict[tuple[str, int], Expr] = field(default_factory=dict)
+    """Each state, by how many steps it is older than the previous one."""
     shared: dict[str, Value] = field(default_factory=dict)
     """Constants and parameters."""
     owners: dict[str, str] = field(default_factory=dict)
@@ -28,8 +31,8 @@ class Scope:
     local: dict[str, Value] = field(default_factory=dict)
     names_read: set[str] = field(default_factory=set)
 
-    def enter(self, block: str) -> None:
-        self.block = block
+    def enter(self, block: str, past: dict[tuple[str, int], Expr]) -> None:
+        self.block, self.past = block, past
         self.local = {}
         if block == "observation":
             self.local = {name: leaf("current", slot) for slot, name in enumerate(self.states)}
@@ -47,6 +50,8 @@ class Scope:
         if name == "pi":
             return as_expr(math.pi)
         if (name in BUILT_IN or name in self.defined_in["inputs"]) and self.block not in _TIMELESS:
+            return column("dt") / self.substeps if name == "dt" else column(str(name))
+        if name in self.observed and self.block == "proposal":
             return column(str(name))
         raise self._unknown(name)
 
@@ -75,15 +80,18 @@ class Scope:
                 raise error_at(name, reason)
             self.read(name, 0)
             raise error_at(name, f"'{name}' has no previous value; states and data columns do.")
-        if self.block not in ("transition", "observation"):
+        if self.block not in ("transition", "observation", "proposal"):
             raise error_at(name, f"There is no previous row in '{self.block}:'.")
-        if lag > 1:
-            raise error_at(name, "This version has no lags longer than [t-1].", "unsupported")
-        return column(str(name), lag) if is_column else leaf("previous", self.states.index(name))
+        if is_column:
+            return column(str(name), lag)
+        if lag > 1 and self.substeps > 1 and self.block != "transition":
+            reason = "With substeps, long lags count substeps, so only 'transition:' can use them."
+            raise error_at(name, reason)
+        return self.past[name, lag - 1]
 
     def _unknown(self, name: Token) -> ModelError:
         if name in self.defined_in[self.block]:
-            has_past = name in self.observed or (name in self.states and self.block == "transition")
+            has_past = name in self.observed or (name in self.states and self.block != "initial")
             hint = f" For its previous value, write {name}[t-1]." if has_past else ""
             return error_at(name, f"'{name}' is used before it is defined.{hint}")
         owners = [block for block, names in self.defined_in.items() if name in names]
@@ -92,6 +100,8 @@ class Scope:
         if name in self.observed:
             reason = f"'{name}' is observed after the state moves. Only {name}[t-1] is known here."
             return error_at(name, reason)
+        if name in self.states:
+            return error_at(name, f"The proposal has not drawn '{name}'. It can read {name}[t-1].")
         if owners:
             reason = (
                 f"'{name}' is local to '{owners[0]}:'. "

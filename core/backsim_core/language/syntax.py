@@ -11,7 +11,7 @@ from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 from backsim_core.errors import JobError, ModelError, suggestion
 from backsim_core.limits import Limits
 
-BLOCKS = ("constants", "inputs", "parameters", "initial", "transition", "observation")
+BLOCKS = ("constants", "inputs", "parameters", "initial", "transition", "observation", "proposal")
 
 _GRAMMAR = r"""
 start: (_line? _END)*
@@ -113,8 +113,6 @@ def parse(text: str, limits: Limits) -> dict[str, Section]:
 
 def _block_name(header: Any) -> str:
     name = str(header.children[0]) if header.data in ("name", "call") else ""
-    if name == "proposal":
-        raise error_at(header, "This version has no 'proposal:' block.", "unsupported")
     if name not in BLOCKS:
         hint = suggestion(name, BLOCKS) or f" The blocks are {', '.join(BLOCKS)}."
         raise error_at(header, f"Unknown block '{name}'.{hint}")

@@ -188,3 +188,26 @@ def log_rising(x: Vector, steps: Vector) -> Vector:
     value = (low - 0.5) * log1p(gap / low) + gap * (log(high) - 1.0)
     remainders = _stirling_remainder(high) - _stirling_remainder(low)
     return value + remainders + log(low_product / high_product)
+
+
+def _polygamma(x: Vector, order: int) -> Vector:
+    """Stirling's series differentiated, at x + 10, less the steps between. NaN unless x > 0."""
+    inverse = 1.0 / (x + _STIRLING_FROM)
+    series = [term * (2 * k + 1) * (2 * k + 2) ** order for k, term in enumerate(_STIRLING_SERIES)]
+    tail = (inverse * inverse) * polynomial(inverse * inverse, series)
+    if order:
+        value = inverse * (1.0 + 0.5 * inverse + tail)
+    else:
+        value = log(x + _STIRLING_FROM) - 0.5 * inverse - tail
+    for step in reversed(range(_STIRLING_FROM)):
+        inverse = 1.0 / (x + step)
+        value = value + inverse * inverse if order else value - inverse
+    return where(x > 0.0, value, math.nan)
+
+
+def digamma(x: Vector) -> Vector:
+    return _polygamma(x, 0)
+
+
+def trigamma(x: Vector) -> Vector:
+    return _polygamma(x, 1)

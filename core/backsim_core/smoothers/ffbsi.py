@@ -11,10 +11,9 @@ from pydantic import ConfigDict, Field
 
 from backsim_core.errors import JobError
 from backsim_core.filters.failures import collapse_warnings
-from backsim_core.filters.forward_kernels import Mode
 from backsim_core.filters.forward_loop import ESS
-from backsim_core.filters.forward_pass import ForwardPass, working_bytes
-from backsim_core.filters.particle_filter import UNIT_WORK, ForwardOptions
+from backsim_core.filters.forward_pass import working_bytes
+from backsim_core.filters.options import UNIT_WORK, ForwardOptions, forward_pass, resolve_forward
 from backsim_core.jobs.method import Cost, Count, Findings, Method, Problem, Unit, split
 from backsim_core.jobs.protocol import Arrays, Budget, Slice
 from backsim_core.jobs.summaries import by_name, log_mean_likelihood, statistics_of, summarise
@@ -67,7 +66,7 @@ def _batches(problem: Problem[Ffbsi]) -> int:
 
 
 def _resolve(problem: Problem[Ffbsi]) -> Ffbsi:
-    options = problem.options
+    options = resolve_forward(problem)
     replicates = options.replicates or _batches(problem)
     if replicates > options.trajectories:
         raise JobError(
@@ -95,7 +94,7 @@ def _cost(problem: Problem[Ffbsi]) -> Cost:
 def _advance(problem: Problem[Ffbsi], unit: Unit, state: Arrays | None, budget: Budget) -> Slice:
     options = problem.options
     history = steps_kept(problem, options.particles)
-    forward = ForwardPass(problem, Mode.FILTER, options.particles, options.ess_threshold, history)
+    forward = forward_pass(problem, history)
     backward = BackwardPass(forward, len(unit.items))
     replicate = unit.serial % (options.replicates or 1)
     backward.run(

@@ -39,7 +39,7 @@ def with_line(number, text):
         (5, "§transitions:", "Did you mean 'transition'"),
         (5, "§transition", "needs a colon"),
         (6, "level ~ Normal(§level, 1)", r"write level\[t-1\]"),
-        (6, "level ~ Normal(level[§t+1], 1)", r"only \[t\] or \[t-1\]"),
+        (6, "level ~ Normal(level[§t+1], 1)", r"only \[t\], \[t-1\]"),
         (6, "level ~ Normal(§y, 1)", r"Only y\[t-1\]"),
         (6, "level ~ Normal(§sigma[t-1], 1)", "no previous value"),
         (4, "level ~ Normal(§level[t-1], 1)", "no previous row"),
@@ -73,7 +73,11 @@ def with_line(number, text):
         (8, "§level ~ Normal(0, 1)", "is a state"),
         (8, "y ~ Normal(0, 1)\n§y ~ Normal(y, 1)", "already defined"),
         (7, "§initial:", "already a block"),
-        (3, "initial(§t=2):", "only option"),
+        (3, "initial(§t=2):", "options of blocks"),
+        (5, "transition(§substeps=0):", "options of blocks"),
+        (6, "level = 1\nreset §levl", "Did you mean 'level'"),
+        (7, "proposal:\n§levl ~ Normal(y, 1)\nobservation:", "Did you mean 'level'"),
+        (7, "proposal:\n§level ~ Poisson(y)\nobservation:", "from the real numbers"),
     ],
 )
 def test_errors_point_at_their_cause(line, text, message):
@@ -89,6 +93,7 @@ def test_errors_point_at_their_cause(line, text, message):
     [
         ("level = 1 #" + "x" * 100_000, "max_model_characters"),
         ("level = " + "exp(" * 5000 + "1" + ")" * 5000, "max_nesting"),
+        ("level = level[t-1e15]", "max_expanded_size"),
         ("level = " + "-" * 20_000 + "1", "max_nesting"),
         ("level = " + "2^" * 20_000 + "1", "max_nesting"),
         (

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from tests.core.support import outcome, result, warning_codes
+from tests.core.support import assert_mean, outcome, result, warning_codes
 
 
 def path(model, data=None, name="x", **fields):
@@ -108,3 +108,45 @@ def test_byte_order_mark_carriage_returns_tabs_and_other_alphabets():
         "\ufeffconstants:\r\n\tφ = 2\r\ninitial:\r\n\tx = φ\rtransition:\r\n\tx = φ * x[t-1]",
         steps=2,
     ) == [2, 4]
+
+
+def test_substeps_divide_dt_and_a_reset_counter_covers_one_row():
+    model = """
+    inputs: u
+    initial(t=0): [x, H] = [1, 99]
+    transition(substeps=4):
+      reset H
+      x = 2 * x[t-1]
+      H = H[t-1] + u * dt
+    """
+    data = {"day": [0, 2, 8], "u": [1, 10, 100]}
+    assert path(model, data, time="day") == [16, 256, 4096]
+    assert path(model, data, "H", time="day") == [2, 20, 600]
+
+
+def test_each_substep_draws_afresh():
+    model = "initial: x = 0\ntransition(substeps=9): x ~ Normal(x[t-1], sqrt(dt))"
+    draws = outcome("simulate", model, None, {"trajectories": 20_000}, steps=3).arrays["states/x"]
+    assert_mean(draws**2, [0, 1, 2])
+
+
+def test_long_lags_start_from_the_initial_value():
+    assert path("initial: x = 1\ntransition: x = x[t-1] + x[t-3]", steps=7) == [
+        1,
+        2,
+        3,
+        4,
+        6,
+        9,
+        13,
+    ]
+    assert path("initial: x = 1\ntransition(substeps=2): x = x[t-1] + x[t-3]", steps=4) == [
+        1,
+        3,
+        6,
+        13,
+    ]
+    delayed = "inputs: u\ninitial: x = 0\ntransition: x = where(t > 2, u[t-2], -1)"
+    assert path(delayed, {"u": [5, 6, 7, 8]}) == [0, -1, 5, 6]
+    echo = "initial: x = 0\ntransition: x = where(t > 3, y[t-3], 0)\nobservation: y ~ Normal(t, 0)"
+    assert path(echo, steps=6) == [0, 0, 0, 1, 2, 3]
