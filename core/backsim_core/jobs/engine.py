@@ -14,6 +14,7 @@ import numpy as np
 from numba.core.event import install_timer
 
 from backsim_core import __version__
+from backsim_core.exact.samples import STRUCTURED_JOBS
 from backsim_core.jobs.method import Unit
 from backsim_core.jobs.preparation import Job, prepare
 from backsim_core.jobs.protocol import Arrays, Budget, Outcome, Slice, Timing
@@ -72,7 +73,7 @@ def run(job: Job, on_progress: Callable[[float], None] = lambda fraction: None) 
 
 def warm_up() -> None:
     """Compile every algorithm, or load it from disk, so that no job has to."""
-    for fields in EXAMPLE_JOBS.values():
+    for fields in (*EXAMPLE_JOBS.values(), *STRUCTURED_JOBS):
         run(prepare(parse_request(fields), None))
     for name in variates.VARIATES:
         variates.routine(name)

@@ -18,7 +18,11 @@ MODEL = one_state(
     head="parameters:\n a ~ Uniform(0, 1)\n b ~ Gamma(2, rate=2)",
 )
 DATA, KNOWN = {"y": np.sin(np.arange(40))}, {"a": 0.5, "b": 1}
+LINEAR = MODEL.replace("StudentT(4, ", "Normal(")
+MODELS = {"kalman": LINEAR}
+"""For the methods that need structure."""
 JOBS = [
+    ("smooth", {"name": "kalman", "trajectories": 5}, KNOWN),
     ("simulate", {"name": "simulate", "trajectories": 5}, KNOWN),
     ("filter", {"name": "particle_filter", "particles": 30_001, "replicates": 3}, KNOWN),
     ("filter", {"name": "particle_filter", "particles": 13, "replicates": 4}, KNOWN),
@@ -31,7 +35,10 @@ JOBS = [
 ]
 each_job = pytest.mark.parametrize(
     "job",
-    [prepared(task, MODEL, DATA, method, parameters=known) for task, method, known in JOBS],
+    [
+        prepared(task, MODELS.get(method["name"], MODEL), DATA, method, parameters=known)
+        for task, method, known in JOBS
+    ],
     ids=[method["name"] for _, method, _ in JOBS],
 )
 
