@@ -1,5 +1,6 @@
 """The progress bar."""
 
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,7 +10,7 @@ ShowProgress = Callable[[str, float], None]
 
 _WAITING = "{desc} [{elapsed}]"
 _ADVANCING = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
-_COMPILING = "starting (the first job after installing compiles for up to a minute)"
+_COMPILING = "starting (the first job after installing takes longer, to compile)"
 
 
 def is_watched() -> bool:
@@ -26,7 +27,13 @@ def progress_bar(shown: bool) -> Iterator[ShowProgress]:
     from tqdm import tqdm
 
     with tqdm(
-        desc=_COMPILING, total=1.0, bar_format=_WAITING, leave=False, dynamic_ncols=True, miniters=0
+        desc=_COMPILING,
+        total=1.0,
+        bar_format=_WAITING,
+        leave=False,
+        miniters=0,
+        ncols=_columns() - 1,
+        nrows=20,
     ) as bar:
 
         def show(status: str, fraction: float) -> None:
@@ -35,3 +42,11 @@ def progress_bar(shown: bool) -> Iterator[ShowProgress]:
             bar.update(fraction - bar.n)
 
         yield show
+
+
+def _columns() -> int:
+    """Some terminals report no size, and left to itself tqdm would then draw nothing."""
+    try:
+        return os.get_terminal_size(sys.stderr.fileno()).columns or 80
+    except (OSError, ValueError):
+        return 80
