@@ -26,7 +26,11 @@ def nan_error(
         node: value[index % len(value)] if np.ndim(value) else value
         for node, value in known.items()
     }
-    found = blame([model.transition if step else model.initial, model.observation], weighed, own)
+    blocks = [model.transition if step else model.initial, model.observation]
+    if step and getattr(problem.options, "proposal", None) == "model":
+        blocks.insert(0, model.proposal)
+        weighed = [*weighed, *model.proposal.draws, *model.transition.draws]
+    found = blame(blocks, weighed, own)
     if found is None:
         message = f"At {place} the model's density is too large or too small for a number to hold."
         return JobError("overflow", message + _under(problem, known))

@@ -1,15 +1,18 @@
 """A model's kernels for the forward pass: each moves the particles one step and weighs them."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import lru_cache
 
+from backsim_core.filters.proposals import Mover, Proposal
 from backsim_core.language.distributions.entry import Noise
-from backsim_core.language.expressions import ZERO, Expr, leaf, leaves, substitute, total, where
-from backsim_core.language.kernel import POSITION, Kernel, compile_kernel, shared, varying
+from backsim_core.language.expressions import ZERO, Expr, is_nan, leaves, where
+from backsim_core.language.kernel import Kernel, Source, compile_kernel, shared, varying
 from backsim_core.language.model import Model, column, slots
 from backsim_core.language.row_table import RowTable
-from backsim_core.language.structure import log_link
+from backsim_core.language.unrolling import unroll
 
 
 class Mode(Enum):
@@ -28,6 +31,10 @@ class Move:
     normals: int
     uniforms: int
 
+    @property
+    def calling(self) -> tuple[int, int, int]:
+        return self.kernel.address, self.normals, self.uniforms
+
 
 @dataclass(frozen=True)
 class ForwardKernels:
@@ -37,33 +44,44 @@ class ForwardKernels:
     table: RowTable
     first: Move
     later: Move
-    ancestor: Kernel | None
-    """Each particle's log weight as a parent of the reference. Reads table, parents, reference."""
+    look_ahead: Kernel | None = None
+    """How well each parent predicts the step, as a log. Reads the table and the parents."""
+    look_ahead_is_exact: bool = False
+
+
+def compile_move(
+    outputs: Sequence[Expr], noise: Noise, table: Source, parents: Source, reference: Source
+) -> Move:
+    shocks = varying([*noise.normals, *noise.uniforms])
+    kernel = compile_kernel(outputs, table, parents, shocks, reference)
+    return Move(kernel, len(noise.normals), len(noise.uniforms))
 
 
 @lru_cache(maxsize=64)
-def forward_kernels(model: Model, mode: Mode) -> ForwardKernels:
+def forward_kernels(
+    model: Model, mode: Mode, proposal: Proposal = "bootstrap", auxiliary: bool = False
+) -> ForwardKernels:
     slot_count = model.slot_count + len(simulated_columns(model, mode))
-    previous, reference = slots("previous", slot_count + 1), slots("reference", slot_count)
-    first_noise, later_noise = Noise(), Noise()
-    first, later = _move(model, mode, True, first_noise), _move(model, mode, False, later_noise)
-    later[-1] += previous[-1]
-    links = [previous[-1] + log_link(model)] if mode is Mode.CONDITIONAL else []
-    table = RowTable(model, [*first, *later, *links])
-    parents = (table.source, varying(previous))
-
-    def compiled(outputs: list[Expr], noise: Noise) -> Move:
-        shocks = varying([*noise.normals, *noise.uniforms])
-        kernel = compile_kernel(outputs, *parents, shocks, shared(reference))
-        return Move(kernel, len(noise.normals), len(noise.uniforms))
-
+    previous = slots("previous", slot_count + 1)
+    movers = [
+        Mover(model, Noise(), is_first, mode is Mode.CONDITIONAL) for is_first in (True, False)
+    ]
+    (first, first_weight), (later, later_weight) = (
+        _simulation(mover) if mode is Mode.SIMULATE else mover.move(proposal) for mover in movers
+    )
+    first, later = [*first, first_weight], [*later, later_weight + previous[-1]]
+    guess, is_exact = movers[1].look_ahead() if auxiliary else (ZERO, False)
+    guess = where(is_nan(guess), -math.inf, guess)
+    table = RowTable(model, [*first, *later, guess])
+    sources = table.source, varying(previous), shared(slots("reference", slot_count))
     return ForwardKernels(
         slot_count,
         [node.key for node in leaves(later, "previous") if node.key < slot_count],
         table,
-        compiled(first, first_noise),
-        compiled(later, later_noise),
-        compile_kernel(links, *parents, shared(slots("current", slot_count))) if links else None,
+        compile_move(first, movers[0].noise, *sources),
+        compile_move(later, movers[1].noise, *sources),
+        compile_kernel([guess], *sources[:2]) if auxiliary else None,
+        is_exact,
     )
 
 
@@ -80,30 +98,13 @@ def one_row_later(node: Expr) -> Expr:
     return column(node.key[0], node.key[1] + 1)
 
 
-def _move(model: Model, mode: Mode, is_first: bool, noise: Noise) -> list[Expr]:
-    block, current = (
-        model.initial if is_first else model.transition,
-        slots("current", model.slot_count),
-    )
-    values: dict[Expr, Expr] = dict.fromkeys(current, ZERO)
-    simulated = simulated_columns(model, mode)
-    if not is_first:
-        for slot, node in enumerate(simulated, model.slot_count):
-            values[one_row_later(node)] = leaf("previous", slot)
-    for draw in block.draws:
-        for target, drawn in zip(draw.values, substitute(draw.sample(noise), values), strict=True):
-            if mode is Mode.CONDITIONAL:
-                drawn = where(POSITION.equals(0), leaf("reference", target.key), drawn)
-            values[target] = drawn
-    for target, state in block.computed:
-        [values[target]] = substitute([state.value], values)
-    if is_first:
-        # With no row before it, the first row's state stands in for its own past.
-        values |= {leaf("previous", node.key): values[node] for node in current}
-    observations = () if is_first and model.starts_early else model.observation.draws
-    if mode is not Mode.SIMULATE:
-        log_weight = total(substitute([draw.log_density for draw in observations], values))
-        return [*(values[node] for node in current), log_weight]
-    for draw in observations:
-        values.update(zip(draw.values, substitute(draw.sample(noise), values), strict=True))
-    return [*(values.get(node, ZERO) for node in (*current, *simulated)), ZERO]
+def _simulation(mover: Mover) -> tuple[list[Expr], Expr]:
+    model, noise = mover.model, mover.noise
+    simulated = simulated_columns(model, Mode.SIMULATE)
+    held = slots("previous", model.slot_count + len(simulated))[model.slot_count :]
+    past = {} if mover.is_first else dict(zip(map(one_row_later, simulated), held, strict=True))
+    [row] = unroll(model, mover.is_first, lambda draw, _: draw.sample(noise), given=past)
+    seen: dict[Expr, Expr] = {}
+    for draw in row.observations:
+        seen.update(zip(draw.values, draw.given_that(seen).sample(noise), strict=True))
+    return [*row.slots, *((past | seen).get(node, ZERO) for node in simulated)], ZERO

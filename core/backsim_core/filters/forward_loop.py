@@ -1,34 +1,53 @@
 """The one forward pass behind every filter, smoother and sampler.
 
-It is the particle filter of Lindsten and Schön (2013, Algorithm 1). Given an ancestor kernel
-it is conditional SMC with ancestor sampling (their Algorithm 19). Either costs O(N) a step.
+It is the particle filter of Lindsten and Schön (2013, Algorithm 1), and with a look-ahead the
+auxiliary filter of Pitt and Shephard (1999). Held to a reference path it is conditional SMC
+(Algorithm 16), with ancestor sampling (Algorithm 19) if given a chooser. All cost O(N) a step.
 """
 
 import math
 from typing import NamedTuple
 
-from backsim_core.numerics import resampling
+from backsim_core.filters.parent_loop import Chooser, choose_parent
+from backsim_core.numerics import lanes, resampling
 from backsim_core.numerics.arrays import Floats, Indices
 from backsim_core.numerics.calling import at, run_kernel
 from backsim_core.numerics.compiled import compiled, inner
+from backsim_core.numerics.ir import WIDTH
 from backsim_core.numerics.moments import STATISTICS, Histogram, describe
 from backsim_core.numerics.resampling import Urn
-from backsim_core.numerics.streams import Stream, fill_normal, fill_uniform
+from backsim_core.numerics.streams import Stream, fill_noise, normal_pair
 
-OK, NAN_IN_MOVE, NAN_IN_LINK, ALL_WEIGHTS_ZERO, NO_PARENT = range(5)
+OK, NAN_IN_MOVE, ALL_WEIGHTS_ZERO, NO_PARENT = range(4)
 ESS, LOG_LIKELIHOOD, RESAMPLED, FIRST_STATISTIC = range(4)
 """The columns of `Cloud.records`. The log-likelihood is cumulative."""
+SCHEMES = ("systematic", "stratified", "residual", "multinomial", "conditional", "sorted")
+_SYSTEMATIC, _STRATIFIED, _RESIDUAL, _MULTINOMIAL, _CONDITIONAL, _SORTED = range(len(SCHEMES))
+
+
+class Echo(NamedTuple):
+    """Normals that are correlated with an earlier pass's (Deligiannidis, Doucet and Pitt, 2018)."""
+
+    correlation: float
+    earlier: Floats
+    """By step, line and particle; empty if unused. The last line is for resampling."""
+    made: Floats
 
 
 class Program(NamedTuple):
     first: tuple[int, int, int]
     """A kernel's address, and the normals and uniforms it takes for each particle."""
     later: tuple[int, int, int]
-    ancestor: int
-    """An address, or 0 for an unconditional pass."""
+    look_ahead: int
+    """An address, or 0."""
+    defence: float
+    """The share of resampling that ignores the look-ahead, which bounds the weights."""
+    scheme: int
     inherited: Indices
     table: Floats
     reference: Floats
+    chooser: Chooser
+    echo: Echo
 
 
 class Cloud(NamedTuple):
@@ -44,6 +63,7 @@ class Cloud(NamedTuple):
     noise: Floats
     """Small enough to stay in cache; the particles move a tile of this width at a time."""
     scratch: Floats
+    order: Indices
     urn: Urn
     histogram: Histogram
     records: Floats
@@ -64,12 +84,15 @@ def run_steps(
     for step in range(start, stop):
         parents, particles = cloud.particles[(step - 1) % depth], cloud.particles[step % depth]
         records[step, RESAMPLED] = 0.0
-        if step > 0 and records[step - 1, ESS] <= cloud.ess_threshold * count:
-            status = _resample(program, cloud, stream, step, parents)
-            if status != OK:
-                return status, step
-            parents, total = cloud.parents, float(count)
-            records[step, RESAMPLED] = 1.0
+        if step > 0:
+            ess = records[step - 1, ESS]
+            if program.look_ahead != 0:
+                ess = _look_ahead(program, cloud, stream, step, parents, total)
+            if ess <= cloud.ess_threshold * count:
+                if not _resample(program, cloud, stream, step, parents):
+                    return NO_PARENT, step
+                parents, total = cloud.parents, float(count)
+                records[step, RESAMPLED] = 1.0
         if _move(program, cloud, stream, step, parents, particles):
             return NAN_IN_MOVE, step
         log_weights = particles[-1]
@@ -90,23 +113,76 @@ def run_steps(
 
 
 @inner
-def _resample(program: Program, cloud: Cloud, stream: Stream, step: int, previous: Floats) -> int:
-    count, ancestors = cloud.size, cloud.ancestors[step % len(cloud.ancestors)]
-    if program.ancestor == 0:
-        resampling.systematic(stream, cloud.weights, count, cloud.urn, ancestors)
+def _look_ahead(
+    program: Program, cloud: Cloud, stream: Stream, step: int, parents: Floats, total: float
+) -> float:
+    """Tilt the weights toward the parents that predict this step, and return their ESS.
+
+    The log weight that undoes each parent's tilt is left in the first line of the scratch.
+    """
+    count, guesses, tilted = cloud.size, cloud.scratch[0], cloud.scratch[1]
+    run_kernel(
+        program.look_ahead,
+        0,
+        count,
+        stream,
+        (at(cloud.scratch, 0), at(program.table, step), at(parents, 0)),
+    )
+    for start in range(0, count, WIDTH):
+        lanes.store(tilted, start, lanes.load(guesses, start) + lanes.load(parents[-1], start))
+    highest = resampling.extremes(tilted, count)[1]
+    log_mean = highest + math.log(
+        resampling.exponentiate(tilted, count, highest, cloud.weights)[0] / total
+    )
+    log_kept, log_defence = math.log1p(-program.defence), math.log(max(program.defence, 1e-300))
+    for start in range(0, count, WIDTH):
+        trusted = lanes.load(guesses, start) + (log_kept - log_mean)
+        gap = lanes.exp_of_nonpositive(-abs(trusted - log_defence))
+        tilt = lanes.larger(trusted, log_defence) + lanes.log1p(gap)
+        if not math.isfinite(log_mean):
+            tilt = lanes.spread(0.0)
+        lanes.store(guesses, start, -tilt)
+        lanes.store(tilted, start, tilt + lanes.load(parents[-1], start))
+    highest = resampling.extremes(tilted, count)[1]
+    total, squares = resampling.exponentiate(tilted, count, highest, cloud.weights)
+    return min(total * total / squares, count)
+
+
+@inner
+def _resample(program: Program, cloud: Cloud, stream: Stream, step: int, previous: Floats) -> bool:
+    count, weights, urn = cloud.size, cloud.weights, cloud.urn
+    ancestors = cloud.ancestors[step % len(cloud.ancestors)]
+    if program.scheme == _SYSTEMATIC:
+        resampling.systematic(stream, weights, count, urn, ancestors)
+    elif program.scheme == _STRATIFIED:
+        resampling.stratified(stream, weights, count, urn, ancestors)
+    elif program.scheme == _RESIDUAL:
+        resampling.residual(stream, weights, count, urn, ancestors, cloud.order)
+    elif program.scheme == _SORTED:
+        # Sorted, a small change in the noise makes only a small change in who is chosen.
+        fresh = cloud.scratch[1]
+        lanes.store(fresh, 0, normal_pair(stream)[0])
+        _echo(program.echo, step, -1, fresh, 0, 1)
+        offset = 0.5 * math.erfc(fresh[0] / math.sqrt(2.0))
+        keys = previous[program.inherited[0] if len(program.inherited) else 0]
+        resampling.sorted_systematic(
+            keys, offset, weights, count, urn, ancestors, cloud.order, fresh
+        )
     else:
-        # Overwriting one ancestor is valid only when they are drawn independently.
-        resampling.fill_urn(cloud.weights, count, cloud.urn)
-        resampling.draw_from_urn(stream, cloud.urn, count, ancestors, count)
-        sources = at(program.table, step), at(previous, 0), at(program.reference, step)
-        if run_kernel(program.ancestor, 0, count, stream, (at(cloud.scratch, 0), *sources)):
-            return NAN_IN_LINK
-        ancestors[0] = resampling.draw_by_log_weight(stream, cloud.scratch[0], count, cloud.weights)
+        resampling.fill_urn(weights, count, urn)
+        resampling.draw_from_urn(stream, urn, count, ancestors, count)
+    if program.scheme == _CONDITIONAL:
+        # Overwriting one ancestor is valid only because they were drawn independently.
+        ancestors[0] = choose_parent(
+            program.chooser, stream, previous, count, program.reference, step, 0
+        )
         if ancestors[0] < 0:
-            return NO_PARENT
+            return False
     for slot in program.inherited:
         resampling.gather(previous[slot], ancestors, count, cloud.parents[slot])
-    return OK
+    if program.look_ahead != 0:
+        resampling.gather(cloud.scratch[0], ancestors, count, cloud.parents[-1])
+    return True
 
 
 @inner
@@ -117,15 +193,27 @@ def _move(
     noise, tile = cloud.noise, cloud.noise.shape[1]
     for start in range(0, cloud.size, tile):
         stop = min(start + tile, cloud.size)
-        for line in range(normals):
-            fill_normal(stream, noise[line], stop - start)
-        for line in range(normals, normals + uniforms):
-            fill_uniform(stream, noise[line], stop - start)
+        fill_noise(stream, noise, normals, uniforms, stop - start)
+        if len(program.echo.made):
+            for line in range(normals):
+                _echo(program.echo, step, line, noise[line], start, stop)
         row, reference = at(program.table, step), at(program.reference, step)
         blocks = at(out, 0), row, at(parents, 0), at(noise, -start), reference
         if run_kernel(kernel, start, stop, stream, blocks):
             return True
     return False
+
+
+@inner
+def _echo(echo: Echo, step: int, line: int, fresh: Floats, start: int, stop: int) -> None:
+    earlier, made = echo.earlier[step, line], echo.made[step, line]
+    share = math.sqrt(1.0 - echo.correlation**2)
+    for index in range(start, stop, WIDTH):
+        mixed = echo.correlation * lanes.load(earlier, index) + share * lanes.load(
+            fresh, index - start
+        )
+        lanes.store(made, index, mixed)
+        lanes.store(fresh, index - start, mixed)
 
 
 @inner
@@ -138,16 +226,3 @@ def _bury_the_dead(particles: Floats, count: int, highest: float) -> None:
         line, stand_in = particles[slot], particles[slot, living]
         for index in range(count):
             line[index] = stand_in if log_weights[index] == -math.inf else line[index]
-
-
-@compiled
-def trace_path(cloud: Cloud, stream: Stream, steps: int, path: Floats, renewals: Floats) -> None:
-    """Draw one particle's lineage from a whole history; count the steps at which it is not 0's."""
-    log_weights = cloud.particles[steps - 1, -1]
-    index = resampling.draw_by_log_weight(stream, log_weights, cloud.size, cloud.weights)
-    for step in range(steps - 1, -1, -1):
-        for slot in range(len(path)):
-            path[slot, step] = cloud.particles[step, slot, index]
-        renewals[step] += index != 0
-        if cloud.records[step, RESAMPLED]:
-            index = cloud.ancestors[step, index]

@@ -1,7 +1,7 @@
 """The working arrays of a forward pass, run in pieces short enough to interrupt."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,17 @@ from backsim_core.errors import JobError
 from backsim_core.filters import forward_loop as loop
 from backsim_core.filters.failures import nan_error, zero_weight_error
 from backsim_core.filters.forward_kernels import (
+    ForwardKernels,
     Mode,
-    Move,
     forward_kernels,
     one_row_later,
     simulated_columns,
 )
+from backsim_core.filters.lineage_loop import trace_back
+from backsim_core.filters.parents import Parents, keeping_parents
 from backsim_core.jobs.method import Problem
 from backsim_core.jobs.protocol import Arrays
 from backsim_core.language.model import Model, slots
-from backsim_core.language.structure import linking_draws
 from backsim_core.numerics.arrays import Floats, padded, workspace
 from backsim_core.numerics.ir import WIDTH
 from backsim_core.numerics.moments import STATISTICS, new_histogram
@@ -27,7 +28,9 @@ from backsim_core.numerics.resampling import new_urn
 from backsim_core.numerics.streams import Stream
 
 _TILE = 512
+_LOOK_AHEAD_DEFENCE = 0.1
 PIECE_SECONDS = 0.05
+_NO_ECHO = loop.Echo(0.0, workspace(0, 1, 1), workspace(0, 1, 1))
 
 
 def bytes_per_step(model: Model, particles: int) -> int:
@@ -40,9 +43,20 @@ def working_bytes(problem: Problem[Any], particles: int, history: int) -> int:
     per_row = 400 * (len(model.states) + 1) + 80 * (len(model.observed) + model.slot_count)
     return (
         bytes_per_step(model, particles) * (history + 1)
-        + 60 * particles
+        + 70 * particles
         + per_row * problem.series.steps
     )
+
+
+class Pacer:
+    """Sizes pieces of work by the clock, which therefore must not affect what they compute."""
+
+    def __init__(self, particles: int) -> None:
+        self.steps = max(1, 200_000 // padded(particles))
+
+    def took(self, steps: int, began: float) -> None:
+        pace = steps / max(time.perf_counter() - began, 1e-6)
+        self.steps = max(1, min(2 * self.steps, int(pace * PIECE_SECONDS)))
 
 
 class ForwardPass:
@@ -55,26 +69,34 @@ class ForwardPass:
         history: int = 2,
         keeps_lineage: bool = False,
         summarises: bool = False,
+        kernels: ForwardKernels | None = None,
+        resampling: str = "systematic",
     ) -> None:
         """`history` is the number of steps whose particles are kept, and at least 2."""
         self.problem, self.mode, self.steps = problem, mode, problem.series.steps
-        kernels = self._kernels = forward_kernels(problem.model, mode)
+        kernels = self._kernels = kernels or forward_kernels(problem.model, mode)
         lines = kernels.slot_count + 1
         self.parameters = problem.parameter_block()
         self.reference = workspace(kernels.slot_count, self.steps + WIDTH)
-        table = workspace(len(kernels.table.entries), self.steps)
-        self.use_parameters = kernels.table.fill.bind(
-            self.steps, table, self.parameters, problem.series.table
+        table, self._fill_table = kernels.table.filler(
+            self.parameters, problem.series.table, self.steps
         )
-        """Call this after changing `parameters`."""
-        self.use_parameters()
+        self._fill_table()
+        self._ancestor_sampler: Parents | None = None
+        self._keeper = keeping_parents(self.steps)
+        self.renewed = self._keeper.renewed
+        """1 at the steps where the last path drawn by lineage is not particle 0's."""
         self._program = loop.Program(
-            _calling(kernels.first),
-            _calling(kernels.later),
-            kernels.ancestor.address if kernels.ancestor else 0,
+            kernels.first.calling,
+            kernels.later.calling,
+            kernels.look_ahead.address if kernels.look_ahead else 0,
+            0.0 if kernels.look_ahead_is_exact else _LOOK_AHEAD_DEFENCE,
+            loop.SCHEMES.index("conditional" if mode is Mode.CONDITIONAL else resampling),
             np.array(kernels.inherited, dtype=np.int32),
             table,
             self.reference,
+            self._keeper,
+            _NO_ECHO,
         )
         shocks = max(move.normals + move.uniforms for move in (kernels.first, kernels.later))
         statistics = STATISTICS * len(problem.model.states) * summarises
@@ -86,25 +108,65 @@ class ForwardPass:
             parents=workspace(lines, particles),
             weights=workspace(particles),
             noise=workspace(shocks, min(particles, _TILE)),
-            scratch=workspace(1, particles),
+            scratch=workspace(2, particles),
+            order=workspace(particles, dtype=np.int32),
             urn=new_urn(particles),
             histogram=new_histogram(particles if summarises else 1),
             records=np.zeros((self.steps, loop.FIRST_STATISTIC + statistics)),
         )
-        self._piece = max(1, 200_000 // padded(particles))
+        self._forward_pace, self._backward_pace = Pacer(particles), Pacer(particles)
+
+    def use_parameters(self) -> None:
+        """Call this after changing `parameters`."""
+        self._fill_table()
+        if self._ancestor_sampler:
+            self._ancestor_sampler.use_parameters()
+
+    def sample_ancestors_with(self, parents: Parents) -> None:
+        self._ancestor_sampler = parents
+        self._program = self._program._replace(chooser=parents.chooser)
+
+    def new_noise_record(self) -> Floats:
+        normals = max(self._kernels.first.normals, self._kernels.later.normals)
+        return workspace(self.steps, normals + 1, self.cloud.size)
+
+    def echo(self, correlation: float, earlier: Floats, made: Floats) -> None:
+        """Correlate the normals with the record `earlier`, and record them in `made`."""
+        echo = loop.Echo(float(correlation), earlier, made)
+        self._program = self._program._replace(echo=echo, scheme=loop.SCHEMES.index("sorted"))
 
     def run(self, stream: Stream, start: int = 0, stop: int | None = None) -> Iterator[int]:
-        """Yield the step reached after each piece. The clock sizes pieces, and nothing else."""
+        """Yield the step reached after each piece."""
         stop = self.steps if stop is None else stop
         while start < stop:
-            began, wanted = time.perf_counter(), min(stop, start + self._piece)
+            began, wanted = time.perf_counter(), min(stop, start + self._forward_pace.steps)
             status, reached = loop.run_steps(self._program, self.cloud, stream, start, wanted)
             if status != loop.OK:
                 raise self._failure(status, reached)
-            pace = (reached - start) / max(time.perf_counter() - began, 1e-6)
-            self._piece = max(1, min(2 * self._piece, int(pace * PIECE_SECONDS)))
+            self._forward_pace.took(reached - start, began)
             start = reached
             yield reached
+
+    def draw_path(
+        self,
+        stream: Stream,
+        path: Floats,
+        check: Callable[[], None],
+        parents: Parents | None = None,
+    ) -> None:
+        """From a whole history: one particle's lineage, or with `parents` a backward draw."""
+        chooser, step, index = parents.chooser if parents else self._keeper, self.steps - 1, 0
+        while step >= 0:
+            began, start = time.perf_counter(), step
+            stop = max(0, start + 1 - self._backward_pace.steps) if parents else 0
+            step, index = trace_back(chooser, self.cloud, stream, path, start, stop, index)
+            if parents:
+                if index < 0:
+                    raise parents.failure(
+                        step + 1, self.particles_at(step)[:, : self.cloud.size], path
+                    )
+                self._backward_pace.took(start - step, began)
+                check()
 
     @property
     def log_likelihood(self) -> float:
@@ -128,11 +190,12 @@ class ForwardPass:
 
     def _failure(self, status: int, step: int) -> JobError:
         problem, model, cloud = self.problem, self.problem.model, self.cloud
-        in_link = status in (loop.NAN_IN_LINK, loop.NO_PARENT)
-        resampled = cloud.records[step, loop.RESAMPLED]
-        current = self.reference[:, step, None] if in_link else self.particles_at(step)
-        parents = cloud.parents if resampled else self.particles_at(step - 1) if step else current
-        current, parents = current[:, : cloud.size], parents[:, : cloud.size]
+        current, before = (
+            self.particles_at(at)[:, : cloud.size] for at in (step, max(step - 1, 0))
+        )
+        if status == loop.NO_PARENT and self._ancestor_sampler:
+            return self._ancestor_sampler.failure(step, before, self.reference)
+        parents = cloud.parents[:, : cloud.size] if cloud.records[step, loop.RESAMPLED] else before
         known = problem.known_at(step, self.parameters)
         simulated = simulated_columns(model, self.mode)
         known.update(zip([*slots("current", model.slot_count), *simulated], current, strict=False))
@@ -140,13 +203,6 @@ class ForwardPass:
         known.update(zip([*slots("previous", model.slot_count), *earlier], parents, strict=False))
         if status == loop.ALL_WEIGHTS_ZERO:
             return zero_weight_error(problem, step, known)
-        if in_link:
-            index = int(np.argmax(np.isnan(cloud.scratch[0, : cloud.size])))
-            return nan_error(problem, step, known, index, linking_draws(model))
         index = int(np.argmax(np.isnan(current).any(axis=0)))
         weighed = () if self.mode is Mode.SIMULATE else model.observation.draws
         return nan_error(problem, step, known, index, weighed)
-
-
-def _calling(move: Move) -> tuple[int, int, int]:
-    return move.kernel.address, move.normals, move.uniforms

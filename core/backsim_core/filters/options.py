@@ -4,29 +4,75 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import Field
 
-from backsim_core.filters.forward_kernels import Mode
+from backsim_core.errors import JobError
+from backsim_core.filters.forward_kernels import Mode, forward_kernels
 from backsim_core.filters.forward_pass import ForwardPass
+from backsim_core.filters.proposals import MOST_SHOCKS, Mover, Proposal
 from backsim_core.jobs.method import Count, Options, Problem, Real
+from backsim_core.language.distributions.entry import Noise
+from backsim_core.language.model import Model
 
 # About a tenth of a second: anything smaller is not worth sending to another worker.
 UNIT_WORK = 16_000_000
 
 
-class ForwardOptions(Options):
-    particles: Count = Field(10_000, description="Particles in the forward pass.")
-    proposal: Literal["bootstrap"] = Field("bootstrap", description="How particles move.")
-    resampling: Literal["systematic"] = "systematic"
-    ess_threshold: Annotated[Real, Field(ge=0, le=1)] = Field(
-        0.5, description="Resample at this share of the particles or less; 1 is every row."
+class ProposalOptions(Options):
+    proposal: Proposal | None = Field(
+        default=None,
+        description="How particles move: by the transition, by a normal approximation given the "
+        "row's observations, or by the model's `proposal:` block, which is the default if there.",
     )
 
 
-ForwardOptionsT = TypeVar("ForwardOptionsT", bound=ForwardOptions)
+class FilterOptions(ProposalOptions):
+    auxiliary: bool = Field(
+        default=False, description="Favour the parents that predict the next observations."
+    )
+    resampling: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic"
+    ess_threshold: Annotated[Real, Field(ge=0, le=1)] = Field(
+        default=0.5, description="Resample at this share of the particles or less; 1 is every row."
+    )
 
 
-def resolve_forward(problem: Problem[ForwardOptionsT]) -> ForwardOptionsT:
+class ForwardOptions(FilterOptions):
+    particles: Count = Field(default=10_000, description="Particles in the forward pass.")
+
+
+ProposalOptionsT = TypeVar("ProposalOptionsT", bound=ProposalOptions)
+
+
+def normal_shocks(model: Model) -> int:
+    draws = model.transition.draws
+    return sum(len(draw.values) for draw in draws if draw.distribution.standardise)
+
+
+def can_linearise(model: Model) -> bool:
+    return 0 < normal_shocks(model) <= MOST_SHOCKS
+
+
+def is_fully_adaptable(model: Model) -> bool:
+    """Whether both the best proposal and the predictive density are known exactly."""
+    return can_linearise(model) and Mover(model, Noise()).look_ahead()[1]
+
+
+def resolve_forward(problem: Problem[ProposalOptionsT]) -> ProposalOptionsT:
     """Every such method's `resolve` starts here."""
-    return problem.options
+    options, model = problem.options, problem.model
+    usable = [
+        "bootstrap",
+        *["linearized"] * can_linearise(model),
+        *["model"] * bool(model.proposal.draws),
+    ]
+    if options.proposal is None:
+        adapts = getattr(options, "auxiliary", False) and is_fully_adaptable(model)
+        chosen = "model" if model.proposal.draws else "linearized" if adapts else "bootstrap"
+        return options.model_copy(update={"proposal": chosen})
+    if options.proposal not in usable:
+        need = f"from 1 to {MOST_SHOCKS} normal or log-normal draws in each row's transition"
+        need = "a block 'proposal:' in the model" if options.proposal == "model" else need
+        message = f"The proposal '{options.proposal}' needs {need}. Use {' or '.join(usable)}."
+        raise JobError("method_not_applicable", message)
+    return options
 
 
 def forward_pass(
@@ -41,4 +87,6 @@ def forward_pass(
         history,
         keeps_lineage,
         summarises,
+        forward_kernels(problem.model, Mode.FILTER, options.proposal, options.auxiliary),
+        options.resampling,
     )

@@ -15,6 +15,7 @@ from backsim_core.jobs.screening import screen
 from backsim_core.jobs.series import Series, count_rows, read_series
 from backsim_core.language.checker import check_text
 from backsim_core.language.model import Model, column
+from backsim_core.language.structure import narrow_proposals
 from backsim_core.limits import Limits
 
 _NO_LIMITS = Limits(*[2**200] * len(fields(Limits)))
@@ -43,7 +44,7 @@ def prepare(request: JobRequest, limits: Limits | None) -> Job:
     screen(problem, method.weighs(model))
     settled = {name: getattr(request, name) for name in JobRequest.model_fields}
     settled.update(data=data, seed=seed, method=problem.options)
-    return Job(JobRequest.model_construct(**settled), method, problem, _warnings(model, series))
+    return Job(JobRequest.model_construct(**settled), method, problem, _warnings(problem))
 
 
 def _choose(request: JobRequest, model: Model) -> tuple[Method[Any], Options]:
@@ -131,11 +132,19 @@ def _hold_to_memory(needed: float, remedy: str, limits: Limits) -> None:
         )
 
 
-def _warnings(model: Model, series: Series) -> list[JobWarning]:
-    if not series.is_uneven or column("dt") in model.columns_read:
-        return []
-    message = (
-        f"The gaps in '{series.time_column}' differ, but the model never reads dt, so each row "
-        "counts as one step. Use dt in the transition, or add rows of nulls to fill the gaps."
-    )
-    return [JobWarning(code="uneven_time", message=message)]
+def _warnings(problem: Problem[Any]) -> list[JobWarning]:
+    model, series, found = problem.model, problem.series, []
+    if series.is_uneven and column("dt") not in model.columns_read:
+        message = (
+            f"The gaps in '{series.time_column}' differ, but the model never reads dt, so each row "
+            "counts as one step. Use dt in the transition, or add rows of nulls to fill the gaps."
+        )
+        found.append(JobWarning(code="uneven_time", message=message))
+    if getattr(problem.options, "proposal", None) == "model":
+        for draw in narrow_proposals(model):
+            message = (
+                f"The proposal at {draw.site} may not reach every value that the transition can "
+                "take. Unless the observations rule those out, the result is wrong: widen it."
+            )
+            found.append(JobWarning(code="narrow_proposal", message=message))
+    return found

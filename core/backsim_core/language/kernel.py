@@ -39,6 +39,7 @@ class Source(NamedTuple):
 
     lines: tuple[Expr, ...]
     is_shared: bool
+    is_carried: bool = False
 
 
 def varying(lines: Sequence[Expr]) -> Source:
@@ -50,6 +51,14 @@ def shared(lines: Sequence[Expr]) -> Source:
     return Source(tuple(lines), is_shared=True)
 
 
+def carried(lines: Sequence[Expr]) -> Source:
+    """Makes the kernel a recursion, which takes one place at a time and writes none past `stop`.
+
+    Each line is read at `start`, and after that is the output of the same number one place back.
+    """
+    return Source(tuple(lines), is_shared=False, is_carried=True)
+
+
 @dataclass(frozen=True)
 class Kernel:
     address: int
@@ -59,12 +68,14 @@ class Kernel:
     def bind(
         self, count: int, out: Floats, *sources: Floats, stream: Stream | None = None
     ) -> Callable[[], int]:
-        """A call from Python. The caller keeps this kernel and the arrays alive."""
+        """A call from Python."""
         blocks = [(array.ctypes.data, array.shape[1]) for array in (out, *sources)]
         blocks += [(0, 0)] * (SOURCES - len(sources))
         stream_address = 0 if stream is None else stream.ctypes.data
         arguments = [number for block in blocks for number in block]
-        return partial(_C_TYPE(self.address), 0, count, stream_address, *arguments)
+        call = partial(_C_TYPE(self.address), 0, count, stream_address, *arguments)
+        call.__dict__["kept_alive"] = self, out, sources, stream
+        return call
 
 
 def compile_kernel(outputs: Sequence[Expr], *sources: Source) -> Kernel:
@@ -108,6 +119,8 @@ class _Writer:
             for block, source in enumerate(sources, 1)
             for line, node in enumerate(source.lines)
         }
+        self.carried = [node for source in sources if source.is_carried for node in source.lines]
+        self.width = 1 if self.carried else WIDTH
         self.values: dict[Expr, Emitted] = {}
         self.buffer = self.builder.alloca(ir.VECTOR, 2)
 
@@ -120,23 +133,31 @@ class _Writer:
         loop, after = builder.append_basic_block(), builder.append_basic_block()
         with builder.if_then(builder.icmp_signed(">=", self.start, self.stop)):
             builder.ret(ir.INT64(0))
+        self.index = self.start
+        entering = [as_vector(self._emit(node)).value for node in self.carried]
         before = builder.block
         builder.branch(loop)
         builder.position_at_end(loop)
         self.index, seen_nan = builder.phi(ir.INT64), builder.phi(ir.MASK)
+        carries = [builder.phi(ir.VECTOR) for _ in self.carried]
+        self.values.update(
+            (node, Vector(builder, phi)) for node, phi in zip(self.carried, carries, strict=True)
+        )
         self.active = ir.lanes_below(builder, self.index, self.stop)
         for node in nodes:
             if node not in self.values:
                 self.values[node] = self._emit(node)
         found = ir.Mask(builder, seen_nan)
-        for line, output in enumerate(outputs):
-            vector = as_vector(self.values[output])
-            ir.store(builder, builder.gep(self._line(0, line), [self.index]), vector.value)
+        vectors = [as_vector(self.values[output]) for output in outputs]
+        for line, vector in enumerate(vectors):
+            stored = vector.lane(0) if self.carried else vector.value
+            ir.store(builder, builder.gep(self._line(0, line), [self.index]), stored)
             found = found | (vector.is_nan() & self.active)
-        following = builder.add(self.index, ir.INT64(WIDTH))
+        following = builder.add(self.index, ir.INT64(self.width))
         for phi, first, later in (
             (self.index, self.start, following),
             (seen_nan, llvm.Constant(ir.MASK, None), found.value),
+            *zip(carries, entering, (vector.value for vector in vectors), strict=False),
         ):
             phi.add_incoming(first, before)
             phi.add_incoming(later, builder.block)
@@ -162,9 +183,10 @@ class _Writer:
         if node in self.places:
             block, line, is_shared = self.places[node]
             first = self._line(block, line)
-            if is_shared:
-                return Vector(builder, ir.broadcast(builder, builder.load(first)))
-            return Vector(builder, ir.load(builder, builder.gep(first, [self.index])))
+            address = first if is_shared else builder.gep(first, [self.index])
+            if is_shared or self.carried:
+                return Vector(builder, ir.broadcast(builder, builder.load(address)))
+            return Vector(builder, ir.load(builder, address))
         if node.number is not None:
             return Vector(builder, ir.constant(node.number))
         if node is POSITION:

@@ -1,8 +1,8 @@
 """A checked model: every name resolved, and every vector written out as scalar expressions."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,7 @@ from backsim_core.language.expressions import (
     is_nan,
     leaf,
     leaves,
+    substitute,
     total,
     where,
 )
@@ -34,6 +35,10 @@ Value = Any
 
 def scalars(value: Value) -> list[Expr]:
     return [value] if isinstance(value, Expr) else list(value.flat)
+
+
+def _shaped(parts: Sequence[Expr], like: Value) -> Value:
+    return parts[0] if isinstance(like, Expr) else np.array(parts, dtype=object).reshape(like.shape)
 
 
 def column(name: str, lag: int = 0) -> Expr:
@@ -61,6 +66,36 @@ class Draw:
     @property
     def inputs(self) -> list[Expr]:
         return [scalar for _, value in self.given for scalar in scalars(value)]
+
+    def inputs_except(self, index: int) -> list[Expr]:
+        others = [value for place, (_, value) in enumerate(self.given) if place != index]
+        return [scalar for value in others for scalar in scalars(value)]
+
+    @property
+    def location(self) -> list[Expr]:
+        return scalars(self.given[self.distribution.location or 0][1])
+
+    def at(self, values: Sequence[Expr]) -> "Draw":
+        return replace(self, values=values)
+
+    def given_that(self, replacements: Mapping[Expr, Expr]) -> "Draw":
+        """With its arguments rewritten."""
+        rewritten = iter(substitute(self.inputs, replacements))
+        given = [
+            (form, _shaped([next(rewritten) for _ in scalars(old)], old))
+            for form, old in self.given
+        ]
+        return replace(self, given=given)
+
+    def with_argument(self, index: int, parts: Sequence[Expr]) -> "Draw":
+        given = list(self.given)
+        given[index] = given[index][0], _shaped(parts, given[index][1])
+        return replace(self, given=given)
+
+    def standardised(self) -> list[Expr]:
+        """The standard normals that would draw these values."""
+        assert self.distribution.standardise is not None
+        return list(self.distribution.standardise(self.values, *self.arguments))
 
     @cached_property
     def present(self) -> list[Expr]:
@@ -95,10 +130,10 @@ class Draw:
             conditions.append(value < high if is_open else value <= high)
         return conditions
 
-    def sample(self, noise: Noise) -> list[Expr]:
+    def sample(self, noise: Noise, checked: bool = True) -> list[Expr]:
         """One expression for each value; NaN where the arguments are invalid."""
         drawn = self.distribution.draw(noise, *self.arguments)
-        valid = every(requirement.condition for requirement in self.requirements())
+        valid = every(requirement.condition for requirement in self.requirements() if checked)
         return [where(valid, x, math.nan) for x in (drawn if self.distribution.joint else [drawn])]
 
     @cached_property
@@ -120,6 +155,13 @@ class Draw:
     def _terms(self, function: str) -> Sequence[Any]:
         subject = (self.values, self.present) if self.distribution.joint else self.values
         return getattr(self.distribution, function)(*subject, *self.arguments)
+
+
+def joint_log_density(draws: Sequence[Draw]) -> Expr:
+    """An impossible value decides, since the statements after it may then be undefined."""
+    bounded = [draw.log_density for draw in draws[:-1] if draw.support(draw.values[0])]
+    is_impossible = ~every(~term.equals(-math.inf) for term in bounded)
+    return where(is_impossible, -math.inf, total(draw.log_density for draw in draws))
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +214,7 @@ class Model:
     def columns_read(self) -> list[Expr]:
         blocks = (self.initial, self.transition, self.observation, self.proposal)
         read = leaves([node for block in blocks for node in block.expressions], "column")
-        return list(dict.fromkeys([*map(column, self.observed), *read]))
+        return sorted({*map(column, self.observed), *read}, key=lambda node: node.key)
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -1,10 +1,11 @@
 """What a model's form allows: a density between rows, and a bound on it."""
 
+import math
 from collections.abc import Collection
 from typing import NamedTuple
 
 from backsim_core.language.expressions import Expr, in_order, total
-from backsim_core.language.model import Definition, Draw, Model
+from backsim_core.language.model import Definition, Draw, Model, joint_log_density
 
 
 class Bound(NamedTuple):
@@ -27,7 +28,7 @@ def linking_draws(model: Model) -> list[Draw]:
 
 def log_link(model: Model) -> Expr:
     """The log density of a row given the previous state, less terms that do not depend on it."""
-    return total(draw.log_density for draw in linking_draws(model))
+    return joint_log_density(linking_draws(model))
 
 
 def link_bound(model: Model) -> Bound | None:
@@ -57,3 +58,21 @@ def no_transition_density(model: Model) -> str | None:
 
 def linking_and_observed_draws(model: Model) -> list[Draw]:
     return [*linking_draws(model), *model.observation.draws]
+
+
+def narrow_proposals(model: Model) -> list[Draw]:
+    """The hand-written proposals whose limits are not known to hold the transition's."""
+
+    def covers(wide: Draw, narrow: Draw) -> bool:
+        (low, high), (least, most) = wide.limits, narrow.limits
+        covers_low = low is least or low.number == -math.inf or (low <= least).number == 1
+        return covers_low and (
+            high is most or high.number == math.inf or (most <= high).number == 1
+        )
+
+    drawn_by = {value: draw for draw in model.transition.draws for value in draw.values}
+    return [
+        draw
+        for draw in model.proposal.draws
+        if not all(covers(draw, drawn_by[value]) for value in draw.values)
+    ]

@@ -34,8 +34,7 @@ def describe(
     values: Floats, weights: Floats, count: int, total: float, space: Histogram, out: Floats
 ) -> None:
     """Write the STATISTICS. A quantile is the least value that has its share of the weight."""
-    mean = _mean_power(values, weights, count, 0.0, False) / total
-    variance = _mean_power(values, weights, count, mean, True) / total
+    mean, variance = mean_and_variance(values, weights, count, total)
     out[0], out[1] = mean, variance
     reach = _REACH * math.sqrt(variance)
     if not 1e-300 < reach < math.inf:
@@ -59,6 +58,14 @@ def describe(
             current += 1
         members = _collect(values, weights, count, current, space)
         out[2 + which] = _select(space.values, space.weights, members, wanted - passed)
+
+
+@inner
+def mean_and_variance(
+    values: Floats, weights: Floats, count: int, total: float
+) -> tuple[float, float]:
+    mean = _mean_power(values, weights, count, 0.0, False) / total
+    return mean, _mean_power(values, weights, count, mean, True) / total
 
 
 @inner

@@ -103,6 +103,72 @@ def systematic(stream: Stream, weights: Floats, count: int, urn: Urn, out: Indic
 
 
 @inner
+def stratified(stream: Stream, weights: Floats, count: int, urn: Urn, out: Indices) -> None:
+    """One independent point in each of `count` equal strata."""
+    total = accumulate(weights, count, urn.cumulative)
+    found = 0
+    for start in range(0, count, WIDTH):
+        lanes.store(urn.targets, 0, uniform(stream))
+        for index in range(start, min(start + WIDTH, count)):
+            target = min((index + urn.targets[index - start]) / count, 1 - 2.0**-52) * total
+            while urn.cumulative[found] <= target:
+                found += 1
+            out[index] = found
+
+
+@inner
+def residual(
+    stream: Stream, weights: Floats, count: int, urn: Urn, out: Indices, spare: Indices
+) -> None:
+    """The whole part of each expected count, then independent draws. Overwrites the weights."""
+    scale, made = count / accumulate(weights, count, urn.cumulative), 0
+    for index in range(count):
+        copies = min(int(weights[index] * scale), count - made)
+        weights[index] = weights[index] * scale - copies
+        for _ in range(copies):
+            out[made] = index
+            made += 1
+    if made < count:
+        fill_urn(weights, count, urn)
+        draw_from_urn(stream, urn, count, spare, count - made)
+        for index in range(made, count):
+            out[index] = spare[index - made]
+
+
+@inner
+def sorted_systematic(
+    keys: Floats,
+    offset: float,
+    weights: Floats,
+    count: int,
+    urn: Urn,
+    out: Indices,
+    order: Indices,
+    spare: Floats,
+) -> None:
+    """Systematic resampling at a given offset, with the particles in the order of their keys."""
+    low, high = extremes(keys, count)
+    buckets, ends, scale = urn.cells, urn.guide, (count - 1) / (high - low)
+    for start in range(0, count, WIDTH):
+        place = lanes.larger((lanes.load(keys, start) - low) * scale, 0.0)
+        lanes.store(buckets, start, lanes.smaller(place, count - 1))
+        lanes.store(ends, start, lanes.spread(0.0))
+        lanes.store(spare, start, lanes.spread(0.0))
+    # A counting sort into as many buckets as particles is close enough, and linear.
+    for index in range(count):
+        ends[buckets[index]] += 1
+    for index in range(1, count):
+        ends[index] += ends[index - 1]
+    for index in range(count):
+        ends[buckets[index]] -= 1
+        order[ends[buckets[index]]] = index
+    gather(weights, order, count, spare)
+    _invert(urn, count, accumulate(spare, count, urn.cumulative), min(offset, 1 - 2.0**-53), out)
+    for index in range(count):
+        out[index] = order[out[index]]
+
+
+@inner
 def fill_urn(weights: Floats, count: int, urn: Urn) -> None:
     """Prepare for `draw_from_urn`, with a guide table (Chen and Asau, 1974). Costs O(count)."""
     total = accumulate(weights, count, urn.cumulative)

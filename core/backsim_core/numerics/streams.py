@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from backsim_core.numerics import elementary, ir, lanes
 from backsim_core.numerics.arrays import Floats
-from backsim_core.numerics.compiled import compiled
+from backsim_core.numerics.compiled import compiled, inner
 from backsim_core.numerics.ir import WIDTH
 
 Stream = NDArray[np.uint64]
@@ -74,3 +74,12 @@ def fill_normal(stream: Stream, out: Floats, count: int) -> None:
         first, second = normal_pair(stream)
         lanes.store(out, start, first)
         lanes.store(out, start + WIDTH, second)
+
+
+@inner
+def fill_noise(stream: Stream, noise: Floats, normals: int, uniforms: int, count: int) -> None:
+    """The lines that a kernel reads: its normals, then its uniforms."""
+    for line in range(normals):
+        fill_normal(stream, noise[line], count)
+    for line in range(normals, normals + uniforms):
+        fill_uniform(stream, noise[line], count)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from backsim_core.filters.forward_kernels import Mode
-from backsim_core.filters.forward_loop import trace_path
 from backsim_core.filters.forward_pass import ForwardPass
+from backsim_core.filters.parents import Parents
 from backsim_core.jobs.method import Problem
 from backsim_core.jobs.protocol import Arrays, Budget
 from backsim_core.numerics.arrays import Floats
@@ -26,6 +26,7 @@ class GibbsChain:
         self._forward = forward = ForwardPass(
             problem, Mode.CONDITIONAL, particles, 1.0, steps, keeps_lineage=True
         )
+        forward.sample_ancestors_with(Parents(problem, forward.parameters, particles))
         self.parameter_step = ParameterStep(problem, forward.parameters, forward.reference)
         self.stream = new_stream(problem.seed, chain)
         self.iteration = 0
@@ -46,7 +47,9 @@ class GibbsChain:
         forward.use_parameters()
         for _ in forward.run(self.stream):
             budget.check()
-        trace_path(forward.cloud, self.stream, forward.steps, step.path, self.renewals)
+        forward.renewed[:] = 0
+        forward.draw_path(self.stream, step.path, budget.check)
+        self.renewals += forward.renewed
         self.iteration += 1
         if is_warmup:
             self.renewals[:] = 0

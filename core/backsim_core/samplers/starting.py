@@ -11,7 +11,6 @@ import numpy as np
 
 from backsim_core.errors import JobError
 from backsim_core.filters.forward_kernels import Mode
-from backsim_core.filters.forward_loop import trace_path
 from backsim_core.filters.forward_pass import ForwardPass
 from backsim_core.jobs.method import Problem, by_leaf
 from backsim_core.jobs.protocol import Budget
@@ -123,7 +122,7 @@ class _Search:
         if not log_prior + forward.log_likelihood > self.height:
             return False
         self.best, self.height = point, log_prior + forward.log_likelihood
-        trace_path(forward.cloud, self._stream, forward.steps, self._path, np.zeros(forward.steps))
+        forward.draw_path(self._stream, self._path, self._budget.check)
         return True
 
     def _draw_from_prior(self, given: dict[str, float]) -> Floats:

@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from backsim_core.language.distributions.entry import (
     LOG_ROOT_TWO_PI,
@@ -58,6 +59,11 @@ def _ordered(*arguments: Expr) -> list[Requirement]:
     return [Requirement(low < high, "low must be less than high")]
 
 
+def per_unit(residual: Expr, scale: Expr) -> Expr:
+    """Where the scale is zero any normal would draw the value, and 0 is taken."""
+    return residual * where(scale > 0, 1 / scale, 0)
+
+
 def _log_scale(scale: Expr) -> Expr:
     # At scale 0 the standardised value then decides: no density off the centre, NaN on it.
     return where(scale.equals(0), 0, log(scale))
@@ -82,7 +88,15 @@ def _location_scale(
         standardised = (x - given[-2]) * (1 / given[-1])
         return [*log_bound(x, *given), log_fall(standardised, *given[:-2])]
 
-    return Distribution(name, arguments, draw, log_density, log_bound, density_requires=_has_spread)
+    return Distribution(
+        name,
+        arguments,
+        draw,
+        log_density,
+        log_bound,
+        location=len(arguments) - 2,
+        density_requires=_has_spread,
+    )
 
 
 def log_gamma_draw(noise: Noise, shape: Expr) -> Expr:
@@ -167,7 +181,7 @@ _NORMAL = _location_scale(
 )
 
 ALL = (
-    _NORMAL,
+    replace(_NORMAL, standardise=lambda values, mean, sd: [per_unit(values[0] - mean, sd)]),
     _location_scale(
         "StudentT",
         [argument("df", POSITIVE), _CENTRE, _SCALE],
@@ -193,6 +207,7 @@ ALL = (
         lambda x, meanlog, sdlog: [-log(x), *_NORMAL.log_bound(x, meanlog, sdlog)],
         limits=_positive,
         open_limits=True,
+        standardise=lambda values, meanlog, sdlog: [per_unit(log(values[0]) - meanlog, sdlog)],
         density_requires=_has_spread,
     ),
     Distribution(
@@ -278,5 +293,6 @@ ALL = (
         lambda x, mean, kappa: [_von_mises_peak(kappa)],
         limits=lambda mean, kappa: (-math.pi, math.pi),
         periodic=True,
+        location=0,
     ),
 )

@@ -109,6 +109,10 @@ class Distribution:
     periodic: bool = False
     """Draws lie within the limits, but a value outside them is the same angle."""
     joint: bool = False
+    location: int | None = None
+    """The argument that equals the value at which the density peaks."""
+    standardise: Callable[..., Sequence[Expr]] | None = None
+    """Where a draw is made of one normal for each value: those normals, from the list of values."""
     requires: Callable[..., Sequence[Requirement]] = lambda *_: ()
     """Conditions beyond the arguments' own domains."""
     density_requires: Callable[..., Sequence[Requirement]] = lambda *_: ()

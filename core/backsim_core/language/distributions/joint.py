@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from itertools import accumulate
 
-from backsim_core.language.distributions.continuous import Terms
+from backsim_core.language.distributions.continuous import Terms, per_unit
 from backsim_core.language.distributions.discrete import sums_to_one
 from backsim_core.language.distributions.entry import (
     COUNT,
@@ -94,13 +94,23 @@ def _normal_peak(values: Vector, present: Vector, mean: Vector, cov: Matrix) -> 
     return [-LOG_ROOT_TWO_PI * total(present), *log_scales]
 
 
+def solve_lower(factor: Matrix, right: Vector) -> list[Expr]:
+    found: list[Expr] = []
+    for row, entry in zip(factor, right, strict=True):
+        found.append(
+            per_unit(entry - total(a * b for a, b in zip(row, found, strict=False)), row[-1])
+        )
+    return found
+
+
 def _normal_density(values: Vector, present: Vector, mean: Vector, cov: Matrix) -> Terms:
-    whitened: list[Expr] = []
-    for index, row in enumerate(_observed_factor(present, cov)):
-        residual = where(present[index], values[index] - mean[index], 0)
-        explained = total(a * b for a, b in zip(row, whitened, strict=False))
-        whitened.append((residual - explained) * (1 / row[-1]))
+    residuals = [where(seen, x - m, 0) for seen, x, m in zip(present, values, mean, strict=True)]
+    whitened = solve_lower(_observed_factor(present, cov), residuals)
     return [*_normal_peak(values, present, mean, cov), -0.5 * total(z * z for z in whitened)]
+
+
+def _normal_shocks(values: Vector, mean: Vector, cov: Matrix) -> Vector:
+    return solve_lower(cholesky(cov)[0], [x - m for x, m in zip(values, mean, strict=True)])
 
 
 def _split_draw(noise: Noise, n: Expr, chances: Vector, rest: Expr) -> Vector:
@@ -137,6 +147,8 @@ ALL = (
         _normal_density,
         _normal_peak,
         joint=True,
+        location=0,
+        standardise=_normal_shocks,
         requires=_is_covariance,
         density_requires=_is_regular,
     ),

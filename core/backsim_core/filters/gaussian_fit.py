@@ -1,0 +1,152 @@
+"""A normal approximation to the standard normal shocks of a move, given what they must explain.
+
+Working on the shocks, not the states, covers singular noise and states with none of their own.
+It is exact for normal densities whose means are affine. Otherwise it is an iterated extended
+Kalman step for densities that peak at a location, and Laplace's approximation for the rest.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from backsim_core.language.derivatives import degrees, derivatives, jacobian
+from backsim_core.language.distributions.joint import cholesky, solve_lower
+from backsim_core.language.expressions import (
+    ONE,
+    ZERO,
+    Expr,
+    as_expr,
+    every,
+    is_nan,
+    leaf,
+    log,
+    minimum,
+    sqrt,
+    substitute,
+    total,
+    where,
+)
+from backsim_core.language.model import Draw
+
+Vector = list[Expr]
+Matrix = list[Vector]
+
+
+@dataclass(frozen=True)
+class GaussianFit:
+    mode: Vector
+    factor: Matrix
+    """The lower Cholesky factor of the precision."""
+    log_evidence: Expr
+    """The log of the targets' density, averaged over the shocks."""
+    is_exact: bool
+
+    def shocks_from(self, normals: Sequence[Expr]) -> Vector:
+        return [a + b for a, b in zip(self.mode, _solve_upper(self.factor, normals), strict=True)]
+
+    def log_ratio(self, shocks: Sequence[Expr]) -> Expr:
+        """The log of this density over the standard normal's."""
+        gaps = [a - b for a, b in zip(shocks, self.mode, strict=True)]
+        size = len(gaps)
+        whitened = [total(self.factor[j][i] * gaps[j] for j in range(i, size)) for i in range(size)]
+        return _log_determinant(self.factor) + 0.5 * (_square(shocks) - _square(whitened))
+
+
+def fit_gaussian(targets: Sequence[Draw], shocks: Vector) -> GaussianFit:
+    log_density = total(draw.log_density for draw in targets)
+    height = log_density - 0.5 * _square(shocks)
+    slopes = jacobian([height], shocks)[0]
+    moved = [draw for draw in targets if any(degrees(draw.inputs, shocks))]
+    curvatures = [_curvature(draw, shocks) for draw in moved]
+    size = range(len(shocks))
+    precision = [
+        [total([float(i == j), *(c[i][j] for c in curvatures)]) for j in size] for i in size
+    ]
+    factor = cholesky(precision)[0]
+    mode = [ZERO for _ in size]
+    is_exact = all(_is_linear_gaussian(draw, shocks) for draw in moved)
+    only_located = all(_is_located(draw, shocks) for draw in moved)
+    [best] = substitute([height], dict(zip(shocks, mode, strict=True)))
+    for _ in range(1 if is_exact else 2 if only_located else 3):
+        here = dict(zip(shocks, mode, strict=True))
+        flat = iter(substitute([*slopes, *(entry for row in factor for entry in row)], here))
+        gradient = [next(flat) for _ in size]
+        local = [[next(flat) for _ in row] for row in factor]
+        local = local if is_exact else _unless_unusable(local)
+        step = _solve_upper(local, solve_lower(local, gradient))
+        start = mode
+        for length in [ONE] if is_exact else [ONE, minimum(0.25, 2 / sqrt(_square(step)))]:
+            trial = [a + length * b for a, b in zip(start, step, strict=True)]
+            [reached] = substitute([height], dict(zip(shocks, trial, strict=True)))
+            is_better = ONE if is_exact else _surely(reached > best)
+            mode = [where(is_better, a, b) for a, b in zip(trial, mode, strict=True)]
+            best = where(is_better, reached, best)
+    return GaussianFit(mode, local, best - _log_determinant(local), is_exact)
+
+
+def _is_located(draw: Draw, shocks: Vector) -> bool:
+    """Whether the shocks move only the place where the density peaks."""
+    index = draw.distribution.location
+    return index is not None and not any(degrees(draw.inputs_except(index), shocks))
+
+
+def _is_linear_gaussian(draw: Draw, shocks: Vector) -> bool:
+    is_normal = draw.distribution.standardise is not None and _is_located(draw, shocks)
+    return is_normal and max(degrees(draw.inputs, shocks)) <= 1
+
+
+def _curvature(draw: Draw, shocks: Vector) -> Matrix:
+    """Minus the Hessian of the log density; for a location, its Gauss-Newton part at the peak."""
+    if not _is_located(draw, shocks):
+        return jacobian([-slope for slope in jacobian([draw.log_density], shocks)[0]], shocks)
+    index = draw.distribution.location or 0
+    places = draw.location
+    stand_ins = [leaf("place", k) for k in range(len(places))]
+    centred = draw.with_argument(index, stand_ins)
+    bends = jacobian([-slope for slope in jacobian([centred.log_density], stand_ins)[0]], stand_ins)
+    # The bends of a normal are the same everywhere; the others are taken where the value is.
+    at_peak = dict(zip(stand_ins, draw.values, strict=True))
+    bends = [substitute(row, at_peak) for row in bends]
+    moves = [
+        [
+            where(seen, slope, 0) if slope is not ZERO else ZERO
+            for seen, slope in zip(draw.present, derivatives(places, shock), strict=True)
+        ]
+        for shock in shocks
+    ]
+    pushed = [[_dot(row, move) for row in bends] for move in moves]
+    return [[_dot(move, push) for push in pushed] for move in moves]
+
+
+def _unless_unusable(factor: Matrix) -> Matrix:
+    """Fall back on the identity where the target bends the wrong way, or is undefined."""
+    usable = _surely(every((row[-1] > 0.7) & (row[-1] < math.inf) for row in factor))
+    return [
+        [where(usable, entry, float(j == len(row) - 1)) for j, entry in enumerate(row)]
+        for row in factor
+    ]
+
+
+def _surely(condition: Expr) -> Expr:
+    return ~is_nan(condition) & condition
+
+
+def _solve_upper(factor: Matrix, right: Sequence[Expr]) -> Vector:
+    """Solve with the transpose of a lower factor."""
+    found: Vector = []
+    for i in reversed(range(len(factor))):
+        known = _dot([row[i] for row in factor[i + 1 :]], found)
+        found.insert(0, (right[i] - known) * (1 / factor[i][i]))
+    return found
+
+
+def _dot(left: Sequence[Expr], right: Sequence[Expr]) -> Expr:
+    return total(a * b for a, b in zip(left, right, strict=True))
+
+
+def _square(vector: Sequence[Expr]) -> Expr:
+    return _dot(vector, vector)
+
+
+def _log_determinant(factor: Matrix) -> Expr:
+    return log(math.prod((row[-1] for row in factor), start=as_expr(1.0)))

@@ -1,0 +1,155 @@
+"""Choose the parent of a path's future among a step's particles.
+
+Ancestor sampling and backward simulation are this one choice, made in different orders. Parent i
+weighs w_i times the density of the future given it (Lindsten and Schön, 2013, Algorithm 12).
+"""
+
+import math
+from typing import NamedTuple
+
+from backsim_core.numerics import lanes, resampling
+from backsim_core.numerics.arrays import Floats, Indices
+from backsim_core.numerics.calling import at, run_kernel
+from backsim_core.numerics.compiled import inner
+from backsim_core.numerics.ir import WIDTH
+from backsim_core.numerics.moments import mean_and_variance
+from backsim_core.numerics.resampling import Urn
+from backsim_core.numerics.streams import Stream, fill_noise, uniform
+
+# The parents count as forgotten when the variance between their futures has fallen this far.
+_FORGOTTEN = 1e-6
+CHOICES, ROWS_WEIGHED, BRIDGES, BRIDGES_TAKEN = range(4)
+"""The entries of `Chooser.tally`."""
+
+
+class Bridge(NamedTuple):
+    """For refreshed backward simulation (Bunch, Lindsten and Singh, 2015)."""
+
+    move: tuple[int, int, int]
+    rows: int
+    """0 for none."""
+    candidates: int
+    is_metropolis: bool
+    table: Floats
+    window: Floats
+    picks: Indices
+    parents: Floats
+    noise: Floats
+    drawn: Floats
+    urn: Urn
+
+
+class Chooser(NamedTuple):
+    link: int
+    """A kernel's address, or 0 to keep the parent that the future already has."""
+    completion: int
+    truncation: int
+    """The most rows of the future to weigh, or 0 to go on until the parents are forgotten."""
+    inherited: Indices
+    table: Floats
+    futures: Floats
+    """By carried slot, then the log weight; the log weight alone for a Markov model."""
+    widest: Floats
+    weights: Floats
+    bridge: Bridge
+    renewed: Floats
+    """Set to 1 at each step where the path is no longer the reference."""
+    tally: Floats
+
+
+@inner
+def choose_parent(
+    chooser: Chooser, stream: Stream, parents: Floats, count: int, path: Floats, step: int, own: int
+) -> int:
+    """The index of the parent of `path` from `step` on; -1 if the weights are NaN or all zero."""
+    if chooser.link == 0:
+        return own
+    if chooser.bridge.rows > 0 and step + chooser.bridge.rows < len(chooser.renewed):
+        return _refresh(chooser, stream, parents, count, path, step, own)
+    futures = chooser.futures
+    if len(futures) == 1:
+        blocks = at(futures, 0), at(chooser.table, step), at(parents, 0), at(path, step)
+        if run_kernel(chooser.link, 0, count, stream, blocks):
+            return -1
+    elif not _replay(chooser, stream, parents, count, path, step):
+        return -1
+    return resampling.draw_by_log_weight(stream, futures[-1], count, chooser.weights)
+
+
+@inner
+def _replay(
+    chooser: Chooser, stream: Stream, parents: Floats, count: int, path: Floats, step: int
+) -> bool:
+    """Carry every parent through the future's draws, for as long as it makes a difference."""
+    futures, weights = chooser.futures, chooser.weights
+    for line in range(len(futures)):
+        source = parents[line] if line < len(futures) - 1 else parents[-1]
+        for start in range(0, count, WIDTH):
+            lanes.store(futures[line], start, lanes.load(source, start))
+        chooser.widest[line] = 0.0
+    rows = 0
+    while True:
+        highest = resampling.extremes(futures[-1], count)[1]
+        total = resampling.exponentiate(futures[-1], count, highest, weights)[0]
+        if not math.isfinite(total):
+            return False
+        is_forgotten = True
+        for slot in chooser.inherited:
+            mean, variance = mean_and_variance(futures[slot], weights, count, total)
+            chooser.widest[slot] = max(chooser.widest[slot], variance)
+            is_forgotten &= variance <= _FORGOTTEN * chooser.widest[slot] + 1e-30 * mean * mean
+        if chooser.truncation > 0:
+            is_forgotten = rows == chooser.truncation
+        if (is_forgotten and rows > 0) or step + rows == len(chooser.renewed):
+            break
+        row, drawn = at(chooser.table, step + rows), at(path, step + rows)
+        # The slots of an impossible parent may turn NaN; its weight stays zero.
+        run_kernel(chooser.link, 0, count, stream, (at(futures, 0), row, at(futures, 0), drawn))
+        rows += 1
+    chooser.tally[CHOICES] += 1
+    chooser.tally[ROWS_WEIGHED] += rows
+    return True
+
+
+@inner
+def _refresh(
+    chooser: Chooser, stream: Stream, parents: Floats, count: int, path: Floats, step: int, own: int
+) -> int:
+    """Draw a parent together with the path's next rows. Candidate 0 is what the path has now."""
+    bridge, slots = chooser.bridge, len(path)
+    resampling.exponentiate(parents[-1], count, 0.0, chooser.weights)
+    resampling.fill_urn(chooser.weights, count, bridge.urn)
+    resampling.draw_from_urn(stream, bridge.urn, count, bridge.picks, bridge.candidates)
+    bridge.picks[0] = own
+    for slot in range(slots):
+        resampling.gather(parents[slot], bridge.picks, bridge.candidates, bridge.parents[slot])
+        for row in range(bridge.rows + 1):
+            bridge.window[row * slots + slot, 0] = path[slot, step + row]
+    kernel, normals, uniforms = bridge.move
+    fill_noise(stream, bridge.noise, normals, uniforms, bridge.candidates)
+    sources = at(bridge.parents, 0), at(bridge.noise, 0), at(bridge.window, 0)
+    if run_kernel(
+        kernel,
+        0,
+        bridge.candidates,
+        stream,
+        (at(bridge.drawn, 0), at(bridge.table, step), *sources),
+    ):
+        return -1
+    log_weights, chosen = bridge.drawn[-1], 0
+    if bridge.is_metropolis:
+        for candidate in range(1, bridge.candidates):
+            if math.log(lanes.last(uniform(stream))) < log_weights[candidate] - log_weights[chosen]:
+                chosen = candidate
+    else:
+        chosen = resampling.draw_by_log_weight(
+            stream, log_weights, bridge.candidates, chooser.weights
+        )
+    chooser.tally[BRIDGES] += 1
+    if chosen > 0:
+        chooser.tally[BRIDGES_TAKEN] += 1
+        for row in range(bridge.rows):
+            chooser.renewed[step + row] = 1.0
+            for slot in range(slots):
+                path[slot, step + row] = bridge.drawn[row * slots + slot, chosen]
+    return bridge.picks[chosen] if chosen >= 0 else -1

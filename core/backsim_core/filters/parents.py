@@ -1,0 +1,121 @@
+"""The working arrays for choosing parents, as `parent_loop` does."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from backsim_core.errors import JobError
+from backsim_core.filters import parent_loop as loop
+from backsim_core.filters.failures import nan_error
+from backsim_core.filters.parent_kernels import bridge_kernel, link_kernels
+from backsim_core.jobs.method import Problem
+from backsim_core.language.model import slots
+from backsim_core.language.row_table import RowTable
+from backsim_core.language.structure import linking_draws, noiseless_states
+from backsim_core.numerics.arrays import Floats, workspace
+from backsim_core.numerics.resampling import new_urn
+
+
+class Refresh(NamedTuple):
+    rows: int
+    candidates: int
+    is_metropolis: bool
+
+
+_EMPTY, _NO_INDICES = workspace(1, 1), workspace(1, dtype=np.int32)
+_NO_BRIDGE = loop.Bridge(
+    (0, 0, 0), 0, 0, False, _EMPTY, _EMPTY, _NO_INDICES, _EMPTY, _EMPTY, _EMPTY, new_urn(1)
+)
+
+
+def keeping_parents(steps: int) -> loop.Chooser:
+    """The chooser that leaves every particle's lineage as it is."""
+    line = _EMPTY[0]
+    return loop.Chooser(
+        0, 0, 0, _NO_INDICES, _EMPTY, _EMPTY, line, line, _NO_BRIDGE, np.zeros(steps), np.zeros(4)
+    )
+
+
+class Parents:
+    def __init__(
+        self,
+        problem: Problem[Any],
+        parameters: Floats,
+        particles: int,
+        truncation: int = 0,
+        refresh: Refresh | None = None,
+    ) -> None:
+        self._problem, self._parameters = problem, parameters
+        self._fills: list[Callable[[], int]] = []
+        self._kept: list[Any] = []
+        kernels = link_kernels(problem.model)
+        self._kept.append(kernels)
+        self.chooser = keeping_parents(problem.series.steps)._replace(
+            link=kernels.link.address,
+            completion=kernels.completion.address if kernels.completion else 0,
+            truncation=truncation,
+            inherited=np.array(kernels.inherited, dtype=np.int32),
+            table=self._table(kernels.table),
+            futures=workspace(kernels.replayed + 1, particles),
+            widest=np.zeros(kernels.replayed + 1),
+            weights=workspace(max(particles, refresh.candidates if refresh else 0)),
+            bridge=self._bridge(refresh, particles) if refresh else _NO_BRIDGE,
+        )
+        self.use_parameters()
+
+    def use_parameters(self) -> None:
+        for fill in self._fills:
+            fill()
+
+    def failure(self, step: int, parents: Floats, path: Floats) -> JobError:
+        """Why no parent among `parents` could be chosen for `path` at `step`."""
+        problem, model = self._problem, self._problem.model
+        undefined = np.isnan(self.chooser.futures[-1, : parents.shape[1]])
+        if undefined.any() and not noiseless_states(model):
+            known = problem.known_at(step, self._parameters)
+            known.update(zip(slots("previous", model.slot_count), parents, strict=False))
+            known.update(zip(slots("current", model.slot_count), path[:, step], strict=True))
+            return nan_error(problem, step, known, int(np.argmax(undefined)), linking_draws(model))
+        cause = "undefined (NaN)" if undefined.any() or self.chooser.bridge.rows else "zero for all"
+        return JobError(
+            "no_backward_weights",
+            f"At {problem.series.place(step)} the density of the later rows given the earlier "
+            f"particles is {cause}. Leave 'truncation' out, or use pmmh, pimh or fixed_lag, which "
+            "need no such density.",
+        )
+
+    def _table(self, table: RowTable) -> Floats:
+        filled, fill = table.filler(
+            self._parameters, self._problem.series.table, self._problem.series.steps
+        )
+        self._fills.append(fill)
+        return filled
+
+    def _bridge(self, refresh: Refresh, particles: int) -> loop.Bridge:
+        rows, candidates, is_metropolis = refresh
+        table, move = bridge_kernel(self._problem.model, rows)
+        self._kept.append((table, move))
+        lines = self._problem.model.slot_count
+        return loop.Bridge(
+            move.calling,
+            rows,
+            candidates,
+            is_metropolis,
+            self._table(table),
+            window=workspace((rows + 1) * lines, 1),
+            picks=workspace(candidates, dtype=np.int32),
+            parents=workspace(lines, candidates),
+            noise=workspace(move.normals + move.uniforms, candidates),
+            drawn=workspace(rows * lines + 1, candidates),
+            urn=new_urn(particles),
+        )
+
+
+def tally_diagnostics(tally: Floats) -> dict[str, float]:
+    found = {}
+    if tally[loop.CHOICES]:
+        found["mean_truncation"] = float(tally[loop.ROWS_WEIGHED] / tally[loop.CHOICES])
+    if tally[loop.BRIDGES]:
+        found["refresh_rate"] = float(tally[loop.BRIDGES_TAKEN] / tally[loop.BRIDGES])
+    return found
