@@ -10,6 +10,9 @@ transition:
 observation:
   y ~ Normal(x, 1)
 """
+_REGIMES = _LEVEL.replace("Normal(0, 1)", "Bernoulli(0.5)").replace(
+    "Normal(x[t-1], 1)", "Bernoulli(0.2 + 0.6 * x[t-1])"
+)
 
 
 def _smoothing(model: str, name: str, **options: Any) -> dict[str, Any]:
@@ -17,4 +20,4 @@ def _smoothing(model: str, name: str, **options: Any) -> dict[str, Any]:
     return {"task": "smooth", "model": model, "data": {"y": [0.3, 0.9]}, "method": method}
 
 
-STRUCTURED_JOBS = [_smoothing(_LEVEL, "kalman")]
+STRUCTURED_JOBS = [_smoothing(_LEVEL, "kalman"), _smoothing(_REGIMES, "forward_backward")]

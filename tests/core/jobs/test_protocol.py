@@ -19,9 +19,13 @@ MODEL = one_state(
 )
 DATA, KNOWN = {"y": np.sin(np.arange(40))}, {"a": 0.5, "b": 1}
 LINEAR = MODEL.replace("StudentT(4, ", "Normal(")
-MODELS = {"kalman": LINEAR}
+FINITE = MODEL.replace("Normal(0, 1)", "Bernoulli(a)").replace(
+    "StudentT(4, a * x[t-1], b)", "Bernoulli(logistic(b * x[t-1]))"
+)
+MODELS = {"kalman": LINEAR, "forward_backward": FINITE}
 """For the methods that need structure."""
 JOBS = [
+    ("smooth", {"name": "forward_backward", "trajectories": 5}, KNOWN),
     ("smooth", {"name": "kalman", "trajectories": 5}, KNOWN),
     ("simulate", {"name": "simulate", "trajectories": 5}, KNOWN),
     ("filter", {"name": "particle_filter", "particles": 30_001, "replicates": 3}, KNOWN),
