@@ -8,12 +8,15 @@ from backsim_core.jobs.method import Method
 from backsim_core.jobs.result import Task
 from backsim_core.language.model import Model
 from backsim_core.samplers import pgas
-from backsim_core.smoothers import ffbsi
+from backsim_core.smoothers import ffbsi, fixed_lag, lineage, quadratic
 
 _ALL: list[Method[Any]] = [
     simulate.METHOD,
     particle_filter.METHOD,
     ffbsi.METHOD,
+    *quadratic.METHODS,
+    *lineage.METHODS,
+    fixed_lag.METHOD,
     pgas.METHOD,
     kalman.METHOD,
     forward_backward.METHOD,

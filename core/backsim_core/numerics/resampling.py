@@ -227,6 +227,6 @@ def draw_by_log_weight(stream: Stream, log_weights: Floats, count: int, weights:
 
 
 @inner
-def gather(source: Floats, indices: Indices, count: int, out: Floats) -> None:
+def gather(source: np.ndarray, indices: Indices, count: int, out: np.ndarray) -> None:
     for index in range(count):
         out[index] = source[np.uint32(indices[index])]

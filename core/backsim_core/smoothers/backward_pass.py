@@ -1,103 +1,83 @@
-"""Draw trajectories backward through a forward pass, in bounded memory."""
-
-import math
-from collections.abc import Callable
-from typing import Any
+"""Samplers that draw each trajectory's parent from among the filter's particles."""
 
 import numpy as np
 
-from backsim_core.errors import JobError
-from backsim_core.filters.failures import nan_error
-from backsim_core.filters.forward_pass import ForwardPass, bytes_per_step
-from backsim_core.jobs.method import Problem
-from backsim_core.language.model import slots
-from backsim_core.language.structure import linking_draws
+from backsim_core.filters.forward_pass import ForwardPass
+from backsim_core.language.structure import link_bound
 from backsim_core.numerics.arrays import workspace
-from backsim_core.numerics.resampling import new_urn
 from backsim_core.numerics.streams import Stream
-from backsim_core.smoothers import backward_loop as loop
-from backsim_core.smoothers.backward_kernels import backward_kernels
+from backsim_core.smoothers import metropolis_loop, rejection_loop
+from backsim_core.smoothers.backward_kernels import backward_kernels, first_nan, pair_error
+from backsim_core.smoothers.history import WORK_AT_ONCE
+from backsim_core.smoothers.walk import STEP, Walker
 
-_WHOLE_HISTORY_BYTES = 400 * 2**20
-_WORK_AT_ONCE = 5_000_000
-
-
-def steps_kept(problem: Problem[Any], particles: int) -> int:
-    """A history too large to keep is replayed from checkpoints, this many steps at a time."""
-    steps = problem.series.steps
-    fits = steps * bytes_per_step(problem.model, particles) <= _WHOLE_HISTORY_BYTES
-    return steps if fits else math.isqrt(steps) + 1
+UNLIMITED = 2**62
 
 
-class BackwardPass:
-    def __init__(self, forward: ForwardPass, trajectories: int) -> None:
-        self._forward = forward
-        problem, count, steps = forward.problem, forward.cloud.size, forward.steps
-        model = problem.model
-        kernels = self._kernels = backward_kernels(model)
-        table = workspace(len(kernels.table.entries), steps)
-        kernels.table.fill.bind(steps, table, forward.parameters, problem.series.table)()
-        self._program = loop.Program(
-            kernels.features.address,
-            kernels.exhaustive.address,
-            kernels.pairs.address if kernels.pairs else 0,
-            np.array(kernels.slots_read, dtype=np.int32),
-            table,
-        )
-        trials = max(trajectories, loop.LEAST_TRIALS)
-        chosen, pending, proposed, owners = workspace(4, trials, dtype=np.int32)
-        self.walk = loop.Walk(
-            cursor=np.array([steps - 1, 0, 0, 0, 0, 0, 0]),
-            paths=np.empty((steps, len(model.states), trajectories)),
-            distinct=np.zeros(steps),
-            later=workspace(model.slot_count, trajectories),
-            chosen=chosen,
+class _AmongParticles(Walker):
+    def __init__(self, forward: ForwardPass, trajectories: int, rejects: bool) -> None:
+        super().__init__(forward, trajectories)
+        self._kernels = backward_kernels(forward.problem.model, rejects)
+        self._program = self._kernels.program(forward)
+        self._features = workspace(self._kernels.feature_count + 1, forward.cloud.size)
+
+    def _failure(self, parent: int, trajectory: int) -> Exception:
+        step = int(self.walk.cursor[STEP])
+        previous = self.forward.particles_at(step)[:, parent]
+        return pair_error(self.forward, step + 1, previous, self.walk.later[:, trajectory])
+
+
+class ExactWalker(_AmongParticles):
+    """Up to `most_trials` rejection trials a draw, fewer if it `adapts`, then every weight."""
+
+    def __init__(
+        self, forward: ForwardPass, trajectories: int, most_trials: int, adapts: bool = False
+    ) -> None:
+        model = forward.problem.model
+        rejects = most_trials > 0 and link_bound(model) is not None
+        super().__init__(forward, trajectories, rejects)
+        width = max(trajectories, rejection_loop.LEAST_TRIALS)
+        pending, proposed, owners = workspace(3, width, dtype=np.int32)
+        self._trials = rejection_loop.Trials(
+            most=most_trials if rejects else 0,
+            trial_cost=rejection_loop.TRIAL_COST if adapts else 0,
+            status=np.zeros(4, dtype=np.int64),
             pending=pending,
-            features=workspace(kernels.feature_count + 1, count),
-            log_weights=workspace(1, count),
-            weights=workspace(count),
-            urn=new_urn(count),
             proposed=proposed,
             owners=owners,
-            trial_features=workspace(kernels.feature_count, trials),
-            trial_later=workspace(model.slot_count, trials),
-            margins=workspace(1, trials),
-            last_chosen_at=workspace(count, dtype=np.int32),
+            features=self._features,
+            log_weights=workspace(1, forward.cloud.size),
+            trial_features=workspace(self._kernels.feature_count, width),
+            trial_later=workspace(model.slot_count, width),
+            margins=workspace(1, width),
         )
 
-    def run(self, forward_stream: Stream, stream: Stream, report: Callable[[float], None]) -> None:
-        """Filter, then smooth. `report` is called often, with the share done."""
-        forward, cursor = self._forward, self.walk.cursor
-        steps, span = forward.steps, len(forward.cloud.particles)
-        checkpoints = []
-        for start in range(0, steps, span):
-            checkpoints.append(forward.checkpoint(forward_stream, start))
-            for reached in forward.run(forward_stream, start, min(start + span, steps)):
-                report(reached / steps / 3)
-        while checkpoints:
-            checkpoint = checkpoints.pop()
-            start = int(checkpoint["step"])
-            if cursor[loop.STEP] < steps - 1:
-                for _ in forward.run(*forward.restore(checkpoint), start + span):
-                    report(1 - (cursor[loop.STEP] + 1) / steps * 2 / 3)
-            while cursor[loop.STEP] >= start:
-                history, count = forward.cloud.particles, forward.cloud.size
-                stuck = loop.walk_back(
-                    self._program, history, count, self.walk, stream, start, _WORK_AT_ONCE
-                )
-                if stuck >= 0:
-                    raise self._failure(stuck)
-                report(1 - (cursor[loop.STEP] + 1) / steps * 2 / 3)
+    def go_down(self, stream: Stream, lowest: int) -> None:
+        stuck = rejection_loop.walk_back(
+            self._program, self.past, self.walk, self._trials, stream, lowest, WORK_AT_ONCE
+        )
+        if stuck >= 0:
+            raise self._failure(first_nan(self._trials.log_weights, self.past.size), stuck)
 
-    def _failure(self, trajectory: int) -> JobError:
-        forward, step = self._forward, int(self.walk.cursor[loop.STEP])
-        model = forward.problem.model
-        known = forward.problem.known_at(step + 1, forward.parameters)
-        known.update(
-            zip(slots("previous", model.slot_count), forward.particles_at(step), strict=False)
+
+class MetropolisWalker(_AmongParticles):
+    """The forward pass must keep its lineage."""
+
+    def __init__(self, forward: ForwardPass, trajectories: int, moves: int) -> None:
+        super().__init__(forward, trajectories, rejects=False)
+        self._chains = metropolis_loop.Chains(
+            moves=moves,
+            proposed=workspace(trajectories, dtype=np.int32),
+            features=self._features,
+            trial_features=workspace(self._kernels.feature_count, trajectories),
+            offered=workspace(1, trajectories),
+            scores=workspace(trajectories),
         )
-        known.update(
-            zip(slots("current", model.slot_count), self.walk.later[:, trajectory], strict=True)
-        )
-        index = int(np.argmax(np.isnan(self.walk.log_weights[0, : forward.cloud.size])))
-        return nan_error(forward.problem, step + 1, known, index, linking_draws(model))
+
+    def go_down(self, stream: Stream, lowest: int) -> None:
+        chains = self._chains
+        if metropolis_loop.walk_back(
+            self._program, self.past, self.walk, chains, stream, lowest, WORK_AT_ONCE
+        ):
+            trajectory = first_nan(chains.offered, self.walk.size)
+            raise self._failure(chains.proposed[trajectory], trajectory)

@@ -31,6 +31,12 @@ JOBS = [
     ("filter", {"name": "particle_filter", "particles": 30_001, "replicates": 3}, KNOWN),
     ("filter", {"name": "particle_filter", "particles": 13, "replicates": 4}, KNOWN),
     ("smooth", {"name": "ffbsi", "particles": 100, "trajectories": 50, "replicates": 2}, KNOWN),
+    *(
+        ("smooth", {"name": name, "particles": 50, "replicates": 2}, KNOWN)
+        for name in ("ffbsm", "mh_marginal", "tanizaki", "two_filter", "fixed_lag", "genealogy")
+    ),
+    ("smooth", {"name": "mh_ffbp", "particles": 50, "trajectories": 9, "replicates": 2}, KNOWN),
+    ("smooth", {"name": "mh_ips", "particles": 50, "trajectories": 9, "replicates": 2}, KNOWN),
     (
         "sample",
         {"name": "pgas", "particles": 5, "chains": 2, "warmup": 100, "draws": 21, "thin_states": 4},

@@ -1,60 +1,42 @@
-import itertools
-
 import numpy as np
 import pytest
 from scipy import stats
 
-from backsim_core.errors import JobError, ModelError
-from backsim_core.filters.forward_kernels import Mode
-from backsim_core.filters.forward_pass import ForwardPass
+from backsim_core.errors import JobError
+from backsim_core.filters.options import forward_pass
 from backsim_core.jobs import engine
 from backsim_core.numerics.streams import new_stream
-from backsim_core.smoothers import backward_pass
-from tests.core.exact import Linear
-from tests.core.models import (
-    AR,
-    AR_DATA,
-    AR_EXACT,
-    PLANE,
-    PLANE_DATA,
-    PLANE_EXACT,
-    PLANE_Y,
-    one_state,
-)
-from tests.core.support import assert_frequencies, assert_mean, outcome, prepared, result
+from backsim_core.smoothers.history import Progress
+from tests.core.models import AR, AR_DATA, one_state
+from tests.core.support import assert_frequencies, assert_mean, prepared, result
 
-# Here the observation reads the previous state, which the exact model carries as a second state.
-CHANGE = one_state("Normal(0, 1)", "Normal(0.8 * x[t-1], 0.7)", "Normal(x - x[t-1], 0.6)")
-CHANGE_EXACT = Linear(
-    [0, 0], np.ones((2, 2)), [[0.8, 0], [1, 0]], [[0.49, 0], [0, 0]], [[1, -1]], 0.36
+UNBOUNDED = one_state().replace(
+    "x ~ Normal(x[t-1], 1)", "w ~ Uniform(1, 2)\n x ~ Normal(x[t-1], w + x[t-1]^2 / 9)"
 )
-STAGED = AR.replace(
-    "x ~ Normal(0.8 * x[t-1], 0.7)",
-    "half ~ Normal(0.8 * x[t-1], var=0.2)\n  x ~ Normal(half, var=0.29)",
-)
+
+
+def walked(model, method, trajectories):
+    """A two-row pass's cloud, and how often each pair of its particles was drawn."""
+    problem = prepared("smooth", model, {"y": [1, 2]}, {"name": "ffbsi", **method}).problem
+    forward = forward_pass(problem, 2, keeps_lineage=True)
+    walker = problem.options.walker(forward, trajectories)
+    walker.run(new_stream(1), new_stream(2), Progress(lambda share: None, 0))
+    size, output = forward.cloud.size, walker.output()
+    first, second = output["origins"]
+    np.testing.assert_equal(output["paths"][0, 0], forward.particles_at(0)[0, first])
+    return forward.cloud, np.bincount(first * size + second, minlength=size**2).reshape(size, size)
 
 
 @pytest.mark.parametrize(
-    ("model", "data", "exact"),
+    "method",
     [
-        (AR, AR_DATA, AR_EXACT.smooth(AR_DATA["y"])),
-        (STAGED, AR_DATA, AR_EXACT.smooth(AR_DATA["y"])),
-        (CHANGE, AR_DATA, CHANGE_EXACT.smooth(AR_DATA["y"])),
-        (PLANE, PLANE_DATA, PLANE_EXACT.smooth(PLANE_Y)),
-        (AR, {"y": [1.0]}, AR_EXACT.smooth([1.0])),
-        (AR, {"y": [1.0, -1.0]}, AR_EXACT.smooth([1.0, -1.0])),
+        {"backward": "adaptive"},
+        {"backward": "exhaustive"},
+        {"backward": "rejection"},
+        {"backward": "early_stopping", "trials": 2},
     ],
-    ids=["gaps", "staged draws", "observed change", "two states", "one row", "two rows"],
+    ids=lambda method: method["backward"],
 )
-def test_means_and_covariances_between_all_rows_are_exact(model, data, exact):
-    method = {"particles": 10_000, "trajectories": 3000}
-    runs = [outcome("smooth", model, data, method, seed).arrays for seed in range(20)]
-    size = len(runs[0])
-    gaps = np.array([np.stack(list(run.values()), axis=-1) for run in runs]) - exact.mean[:, :size]
-    assert_mean(gaps.mean(axis=1), 0)
-    assert_mean(np.einsum("smti,smrj->stirj", gaps, gaps) / 3000, exact.cov[:, :size, :, :size])
-
-
 @pytest.mark.parametrize(
     ("transition", "log_density"),
     [
@@ -68,25 +50,67 @@ def test_means_and_covariances_between_all_rows_are_exact(model, data, exact):
     ],
 )
 @pytest.mark.parametrize("count", [4, 70])
-def test_backward_draws_have_the_enumerated_frequencies(transition, log_density, count):
+def test_backward_draws_have_the_enumerated_frequencies(transition, log_density, count, method):
     model = one_state("Uniform(1, 3)", transition, "Normal(x, 2)")
-    forward = ForwardPass(prepared("smooth", model, {"y": [1, 2]}).problem, Mode.FILTER, count, 1.0)
-    backward = backward_pass.BackwardPass(forward, 200_000)
-    backward.run(new_stream(1), new_stream(2), lambda share: None)
-    (old, old_weights), (new, new_weights) = forward.cloud.particles[:, :, :count]
+    cloud, counts = walked(model, {**method, "particles": count, "ess_threshold": 1}, 200_000)
+    (old, old_weights), (new, new_weights) = cloud.particles[:, :, :count]
     kernel = np.exp(old_weights[:, None] + log_density(old[:, None], new))
     exact = kernel / kernel.sum(axis=0) * np.exp(new_weights) / np.exp(new_weights).sum()
-    first, second = backward.walk.paths[:, 0]
-    counts = [np.sum(second[first == a] == b) for a, b in itertools.product(old, new)]
     assert_frequencies(counts, exact)
 
 
+@pytest.mark.parametrize("moves", [1, 4])
+@pytest.mark.parametrize("count", [3, 70])
+def test_mh_draws_have_the_frequencies_of_their_chain_from_the_true_parent(count, moves):
+    method = {"backward": "mh", "steps": moves, "particles": count, "ess_threshold": 1}
+    cloud, counts = walked(AR, method, 200_000)
+    (old, old_weights), (new, new_weights) = cloud.particles[:, :, :count]
+    proposal, exact = np.exp(old_weights) / np.exp(old_weights).sum(), np.zeros((count, count))
+    for child, state in enumerate(new):
+        link = stats.norm.pdf(state, 0.8 * old, 0.7)
+        chain = proposal * np.minimum(1, link / link[:, None])
+        chain += np.diag(1 - chain.sum(axis=1))
+        np.testing.assert_allclose(proposal * link @ chain, proposal * link)
+        exact[:, child] = np.linalg.matrix_power(chain, moves)[cloud.ancestors[1, child]]
+    assert_frequencies(counts, exact * np.exp(new_weights) / np.exp(new_weights).sum())
+
+
+@pytest.mark.parametrize("trials", [1, 3])
+@pytest.mark.parametrize("trajectories", [1, 1000])
+def test_early_stopping_gives_each_draw_its_count_of_trials(trials, trajectories):
+    """Here x is 0 or 1 whatever came before, so under a bound of 1 half of all trials pass."""
+    model = one_state("Bernoulli(0.5)", "Bernoulli(where(x[t-1] < 2, 0.5, 0))")
+    method = {"backward": "early_stopping", "trials": trials, "trajectories": trajectories}
+    data = {"y": [np.nan] * (1 + 5000 // trajectories)}
+    found = result("smooth", model, data, {"name": "ffbsi", "particles": 20, **method})
+    stopped = round(5000 * found["diagnostics"]["exhaustive_share"])
+    assert_frequencies([stopped, 5000 - stopped], [0.5**trials, 1 - 0.5**trials])
+
+
+@pytest.mark.parametrize(("backward", "share"), [("rejection", 0), ("exhaustive", 1)])
+def test_the_pure_samplers_never_switch(backward, share):
+    model = one_state(transition="Normal(x[t-1], 0.001)")
+    method = {"name": "ffbsi", "backward": backward, "particles": 100}
+    assert result("smooth", model, AR_DATA, method)["diagnostics"]["exhaustive_share"] == share
+
+
+@pytest.mark.parametrize(
+    ("model", "method", "message"),
+    [
+        (UNBOUNDED, {"backward": "rejection"}, "no bound is known.*'adaptive'"),
+        (AR, {"steps": 5}, "'steps' only when 'backward' is 'mh'"),
+        (AR, {"backward": "mh", "trials": 5}, "'trials' only when"),
+        (AR, {"trajectories": 2, "replicates": 3}, "at least as many"),
+    ],
+)
+def test_options_that_cannot_apply_are_refused(model, method, message):
+    with pytest.raises(JobError, match=message):
+        prepared("smooth", model, AR_DATA, {"name": "ffbsi", **method})
+
+
 def test_a_density_with_no_bound_is_weighed_exhaustively():
-    model = one_state().replace(
-        "x ~ Normal(x[t-1], 1)", "w ~ Uniform(1, 2)\n x ~ Normal(x[t-1], w + x[t-1]^2 / 9)"
-    )
-    data, method = {"y": [1.0, -1.0]}, {"particles": 2000, "trajectories": 500}
-    runs = [result("smooth", model, data, method, seed) for seed in range(20)]
+    data, method = {"y": [1.0, -1.0]}, {"name": "ffbsi", "particles": 2000, "trajectories": 500}
+    runs = [result("smooth", UNBOUNDED, data, method, seed) for seed in range(20)]
     assert runs[0]["diagnostics"]["exhaustive_share"] == 1
     x, w = np.linspace(-7, 7, 701)[:, None], np.linspace(1.005, 1.995, 100)
     masses = (
@@ -95,27 +119,20 @@ def test_a_density_with_no_bound_is_weighed_exhaustively():
     assert_mean([run["states"]["x"]["mean"][0] for run in runs], (x * masses).sum() / masses.sum())
 
 
-def test_early_stopping_follows_the_acceptance_rate():
+def test_adaptive_stopping_follows_the_acceptance_rate():
     def exhaustive_share(sd):
         model = one_state(transition=f"Normal(x[t-1], {sd})")
-        return result("smooth", model, {"y": [0.0] * 5}, {"particles": 1000})["diagnostics"][
-            "exhaustive_share"
-        ]
+        return result("smooth", model, {"y": [0.0] * 5}, {"name": "ffbsi", "particles": 1000})[
+            "diagnostics"
+        ]["exhaustive_share"]
 
     assert exhaustive_share(1) < 0.01
     assert exhaustive_share(0.0001) > 0.9
 
 
-def test_replaying_the_history_from_checkpoints_changes_no_bit(monkeypatch):
-    data = {"y": np.sin(np.arange(50))}
-    whole = outcome("smooth", AR, data, {"particles": 300})
-    monkeypatch.setattr(backward_pass, "_WHOLE_HISTORY_BYTES", 0)
-    np.testing.assert_equal(outcome("smooth", AR, data, {"particles": 300}).arrays, whole.arrays)
-
-
 @pytest.mark.parametrize("replicates", [None, 1])
 def test_a_large_backward_pass_is_split_into_batches(replicates):
-    method = {"particles": 200, "trajectories": 20_001, "replicates": replicates}
+    method = {"name": "ffbsi", "particles": 200, "trajectories": 20_001, "replicates": replicates}
     job = prepared("smooth", AR, {"y": np.zeros(100)}, method)
     assert len(engine.plan(job)) == 2
     paths = engine.run(job).arrays["states/x"]
@@ -125,10 +142,3 @@ def test_a_large_backward_pass_is_split_into_batches(replicates):
         if replicates is None
         else len(np.unique(paths[:, 50])) <= 200
     )
-
-
-def test_a_transition_with_no_spread_is_refused_or_reported():
-    with pytest.raises(ModelError, match="spread must be above zero"):
-        prepared("smooth", one_state(transition="Normal(x[t-1], 0)"), AR_DATA)
-    with pytest.raises(JobError, match="spread must be above zero"):
-        result("smooth", one_state(transition="Normal(x[t-1], max(x[t-1], 0))"), AR_DATA)

@@ -1,0 +1,95 @@
+"""Smoothers that start from the filter's own paths: as they are, or improved by MCMC."""
+
+import math
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from backsim_core.filters.forward_pass import ForwardPass
+from backsim_core.jobs.method import Count, Problem
+from backsim_core.jobs.protocol import Arrays
+from backsim_core.jobs.result import JobWarning
+from backsim_core.language.model import Model
+from backsim_core.smoothers.common import example
+from backsim_core.smoothers.redraw_pass import ProposingWalker, SweepingWalker
+from backsim_core.smoothers.trajectories import TrajectoryOptions, trajectory_method
+from backsim_core.smoothers.walk import Walker
+
+_SETTLED = 0.975
+"""Half-way variance as a share of its mean with the final one: a growth of 5%."""
+
+
+class Genealogy(TrajectoryOptions):
+    """The filter's own ancestral paths. It takes any model, but early rows share few ancestors."""
+
+    model_config = example(name="genealogy", particles=100_000)
+    name: Literal["genealogy"] = "genealogy"
+    collapse_remedy: ClassVar[str] = (
+        "Use more particles or replicates, or fixed_lag, or ffbsi if the model allows it."
+    )
+
+    def walker(self, forward: ForwardPass, trajectories: int) -> Walker:
+        return Walker(forward, trajectories)
+
+    def work_per_draw(self, model: Model) -> float:
+        return 1
+
+
+class MhFfbp(TrajectoryOptions):
+    """Backward trajectories whose states are drawn afresh, not reused from the filter.
+
+    Forward filtering, backward proposing (Lindsten and Schön, 2013, Algorithm 8).
+    """
+
+    model_config = example(name="mh_ffbp", particles=5000, trajectories=1000, steps=20)
+    name: Literal["mh_ffbp"] = "mh_ffbp"
+    steps: Count = Field(20, description="Metropolis-Hastings moves for each state.")
+    collapse_remedy: ClassVar[str] = "Use more steps or particles."
+
+    def walker(self, forward: ForwardPass, trajectories: int) -> Walker:
+        return ProposingWalker(forward, trajectories, self.steps)
+
+    def work_per_draw(self, model: Model) -> float:
+        return 2 + 2 * self.steps
+
+
+class MhIps(TrajectoryOptions):
+    """The filter's ancestral paths, spread out by sweeps of single-state moves.
+
+    The improved particle smoother (Lindsten and Schön, 2013, Algorithm 9).
+    """
+
+    model_config = example(name="mh_ips", particles=5000, steps=50)
+    name: Literal["mh_ips"] = "mh_ips"
+    steps: Count = Field(50, description="Sweeps over the rows.")
+    collapse_remedy: ClassVar[str] = "Use more steps or particles, or ffbsi."
+    keeps_slots: ClassVar[bool] = True
+
+    def walker(self, forward: ForwardPass, trajectories: int) -> Walker:
+        return SweepingWalker(forward, trajectories, self.steps)
+
+    def work_per_draw(self, model: Model) -> float:
+        return 1 + 2 * self.steps
+
+    def own_warnings(self, problem: Problem[Any], outputs: list[Arrays]) -> list[JobWarning]:
+        """One small move makes a state distinct, so look at whether the paths still fan out."""
+        halfway, final = np.mean([output["spreads"] for output in outputs], axis=0)
+        with np.errstate(all="ignore"):
+            shares = np.where(final > 0, 2 * halfway / (halfway + final), 1.0).mean(axis=0)
+        # The allowance for noise is 1.5 standard errors of one row, and so several of the mean.
+        if shares.min() >= _SETTLED - 1.5 / math.sqrt(self.trajectories):
+            return []
+        message = (
+            f"The paths of '{problem.model.states[int(shares.argmin())]}' were still spreading out "
+            f"from their few ancestors in the last half of the {self.steps} sweep(s), so their "
+            f"spread is too small. {self.collapse_remedy}"
+        )
+        return [JobWarning(code="collapsed_paths", message=message)]
+
+
+METHODS = [
+    trajectory_method(MhFfbp),
+    trajectory_method(MhIps),
+    trajectory_method(Genealogy, needs_density=False),
+]

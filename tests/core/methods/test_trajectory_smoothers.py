@@ -1,0 +1,123 @@
+import numpy as np
+import pytest
+
+from backsim_core.filters.options import forward_pass
+from backsim_core.numerics.streams import new_stream
+from backsim_core.smoothers.history import Progress
+from backsim_core.smoothers.redraw_pass import SweepingWalker
+from tests.core.models import AR, AR_DATA, one_state
+from tests.core.smoothing import CASES, NO_DENSITY
+from tests.core.support import assert_mean, outcome, prepared, result, warning_codes
+
+METHODS = {
+    "ffbsi": {"name": "ffbsi"},
+    "ffbsi mh": {"name": "ffbsi", "backward": "mh", "steps": 3},
+    "mh_ffbp": {"name": "mh_ffbp", "steps": 3},
+    "mh_ips": {"name": "mh_ips", "steps": 3},
+    "genealogy": {"name": "genealogy"},
+}
+
+
+def assert_moments(runs, case):
+    """`runs` is by independent run, trajectory, row and state."""
+    gaps = runs - case.mean
+    assert_mean(gaps.mean(axis=1), 0)
+    flat = gaps.reshape(*gaps.shape[:2], -1)
+    assert_mean(flat.mT @ flat / flat.shape[1], case.cov.reshape(flat.shape[2], -1))
+
+
+def trajectories(model, data, method, runs=20):
+    method = {**method, "particles": 5000, "trajectories": runs * 2000, "replicates": runs}
+    paths = np.stack(list(outcome("smooth", model, data, method).arrays.values()), axis=-1)
+    return paths.reshape(runs, -1, *paths.shape[1:])
+
+
+@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+def test_means_and_covariances_at_lag_one_and_every_other_are_exact(case, method):
+    assert_moments(trajectories(case.model, case.data, method), case)
+
+
+def test_genealogy_needs_no_transition_density():
+    assert_moments(trajectories(NO_DENSITY, AR_DATA, {"name": "genealogy"}), CASES["gaps"])
+
+
+@pytest.mark.parametrize("name", ["gaps", "observed change", "discrete"])
+def test_sweeps_reach_the_exact_answer_from_two_particles(name):
+    case = CASES[name]
+    method = {"name": "mh_ips", "particles": 2, "trajectories": 10_000, "steps": 200}
+    paths = outcome("smooth", case.model, case.data, method).arrays["states/x"]
+    assert_moments(paths.reshape(100, 100, -1, 1), case)
+
+
+def test_one_sweep_leaves_exact_draws_exact():
+    case, size = CASES["two states"], 50_000
+    problem = prepared("smooth", case.model, case.data, {"name": "mh_ips", "particles": 2}).problem
+    walker = SweepingWalker(forward_pass(problem), size, 1)
+    cov = case.cov.reshape(case.mean.size, -1)
+    before = np.random.default_rng(1).multivariate_normal(case.mean.ravel(), cov, size)
+    walker.walk.paths[..., :size] = before.T.reshape(*case.mean.shape, size)
+    walker.sweep(new_stream(1), Progress(lambda share: None, 0))
+    after = walker.walk.paths[..., :size].transpose(2, 0, 1)
+    assert np.mean(after.reshape(size, -1) != before) > 0.2
+    assert_moments(after.reshape(100, -1, *case.mean.shape), case)
+
+
+def test_backward_proposals_draw_from_their_kernel_given_three_particles():
+    """With no observations, x[2] given a parent and x[3] is normal, and so is x[3] given that."""
+    model, size = one_state(), 100_000
+    method = {"name": "mh_ffbp", "particles": 3, "steps": 150, "ess_threshold": 0}
+    problem = prepared("smooth", model, {"y": [0.5, np.nan, np.nan]}, method).problem
+    forward = forward_pass(problem, 3, keeps_lineage=True)
+    walker = problem.options.walker(forward, size)
+    walker.run(new_stream(1), new_stream(2), Progress(lambda share: None, 0))
+    (parents, log_weights), (_, middle, last) = (
+        forward.particles_at(0)[:, :3],
+        walker.walk.paths[:, 0, :size],
+    )
+    masses = np.exp(log_weights - (last[:, None] - parents) ** 2 / 4)
+    masses /= masses.sum(axis=1, keepdims=True)
+    centres = (parents + last[:, None]) / 2
+    assert_mean(middle - (masses * centres).sum(axis=1), 0)
+    assert_mean(middle**2 - (masses * (centres**2 + 0.5)).sum(axis=1), 0)
+    assert len(np.unique(middle)) > 0.99 * size
+
+
+@pytest.mark.parametrize("replicates", [1, 3])
+@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+def test_the_diagnostics_count_the_trajectories_own_states(method, replicates):
+    method = {**method, "particles": 60, "trajectories": 100, "replicates": replicates}
+    found = outcome("smooth", CASES["early start"].model, AR_DATA, method)
+    uses = [np.unique(row, return_counts=True)[1] for row in found.arrays["states/x"].T]
+    diagnostics = found.result["diagnostics"]
+    assert diagnostics["distinct_particles"] == [len(row) for row in uses]
+    assert diagnostics["smoothing_ess"] == pytest.approx([100**2 / (row @ row) for row in uses])
+    assert len(diagnostics["ess"]) == len(uses)
+    assert ("acceptance_rate" in diagnostics) == (method["name"] != "genealogy")
+
+
+def test_the_acceptance_rate_is_that_of_the_moves():
+    """A flat likelihood and one row leave nothing to refuse a move for."""
+    found = result("smooth", AR, {"y": [np.nan]}, {"name": "mh_ips", "trajectories": 13})
+    assert found["diagnostics"]["acceptance_rate"] == 1
+
+
+def test_collapsed_lineages_are_reported_and_backward_simulation_mends_them():
+    data = {"y": np.sin(np.arange(400))}
+    found = result("smooth", AR, data, {"name": "genealogy", "particles": 200})
+    assert warning_codes(found) == ["collapsed_paths"]
+    assert "ffbsi" in found["warnings"][0]["message"]
+    assert not result("smooth", AR, data, {"name": "ffbsi", "particles": 200})["warnings"]
+    assert not result("smooth", AR, data, {"name": "ffbsi", "trajectories": 2})["warnings"]
+
+
+def test_sweeps_that_leave_distinct_but_bunched_paths_are_reported():
+    def run(sd):
+        model = one_state("Normal(0, 0.3)", f"Normal(x[t-1], {sd})")
+        method = {"name": "mh_ips", "particles": 100, "ess_threshold": 1, "steps": 40}
+        return result("smooth", model, {"y": np.sin(np.arange(300))}, method)
+
+    slow = run(0.05)
+    assert min(slow["diagnostics"]["smoothing_ess"]) > 900
+    assert warning_codes(slow) == ["collapsed_paths"]
+    assert not run(1)["warnings"]
