@@ -21,6 +21,7 @@ from backsim_core.jobs.protocol import Arrays, Budget, Outcome, Slice, Timing
 from backsim_core.jobs.request import EXAMPLE_JOBS, parse_request
 from backsim_core.jobs.result import JobResult
 from backsim_core.numerics import variates
+from backsim_core.smoothers.samples import smoother_jobs
 
 __all__ = ["DRAWS_VERSION", "Job", "advance", "combine", "plan", "prepare", "run", "warm_up"]
 
@@ -73,7 +74,11 @@ def run(job: Job, on_progress: Callable[[float], None] = lambda fraction: None) 
 
 def warm_up() -> None:
     """Compile every algorithm, or load it from disk, so that no job has to."""
-    for fields in (*EXAMPLE_JOBS.values(), *STRUCTURED_JOBS):
+    for fields in (
+        *EXAMPLE_JOBS.values(),
+        *STRUCTURED_JOBS,
+        *smoother_jobs(EXAMPLE_JOBS["smooth"]),
+    ):
         run(prepare(parse_request(fields), None))
     for name in variates.VARIATES:
         variates.routine(name)

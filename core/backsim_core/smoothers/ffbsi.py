@@ -11,6 +11,7 @@ from backsim_core.language.model import Model
 from backsim_core.language.structure import link_bound
 from backsim_core.smoothers.backward_pass import UNLIMITED, ExactWalker, MetropolisWalker
 from backsim_core.smoothers.common import example
+from backsim_core.smoothers.history import WEIGHT_WORK
 from backsim_core.smoothers.rejection_loop import TRIAL_COST
 from backsim_core.smoothers.trajectories import TrajectoryOptions, trajectory_method
 from backsim_core.smoothers.walk import Walker
@@ -65,7 +66,7 @@ class Ffbsi(TrajectoryOptions):
     def work_per_draw(self, model: Model) -> float:
         if self.backward == "mh":
             return 2 + (self.steps or _DEFAULT_MOVES)
-        exhaustive = self.particles / TRIAL_COST
+        exhaustive = self.particles * WEIGHT_WORK
         if self.backward == "exhaustive" or link_bound(model) is None:
             return 10 + exhaustive
         # How often trials succeed is not known beforehand; this is typical.

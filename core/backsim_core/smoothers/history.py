@@ -13,6 +13,8 @@ from backsim_core.numerics.compiled import inner
 from backsim_core.numerics.streams import Stream
 
 _WHOLE_HISTORY_BYTES = 400 * 2**20
+WEIGHT_WORK = 0.2
+"""Weighing one particle as a parent, as a share of the work of filtering it one step."""
 WORK_AT_ONCE = 5_000_000
 """Densities worked out between two looks at the budget."""
 

@@ -11,9 +11,9 @@ from backsim_core.jobs.method import Count, Problem
 from backsim_core.jobs.protocol import Arrays
 from backsim_core.jobs.result import JobWarning
 from backsim_core.language.model import Model
-from backsim_core.smoothers.common import example
+from backsim_core.smoothers.common import collapsed_paths, example
 from backsim_core.smoothers.redraw_pass import ProposingWalker, SweepingWalker
-from backsim_core.smoothers.trajectories import TrajectoryOptions, trajectory_method
+from backsim_core.smoothers.trajectories import TrajectoryOptions, count_origins, trajectory_method
 from backsim_core.smoothers.walk import Walker
 
 _SETTLED = 0.975
@@ -73,13 +73,19 @@ class MhIps(TrajectoryOptions):
         return 1 + 2 * self.steps
 
     def own_warnings(self, problem: Problem[Any], outputs: list[Arrays]) -> list[JobWarning]:
-        """One small move makes a state distinct, so look at whether the paths still fan out."""
-        halfway, final = np.mean([output["spreads"] for output in outputs], axis=0)
+        """One small move makes a state distinct, so ask how far the paths are from their start."""
+        moments = np.mean([output["moments"] for output in outputs], axis=0)
+        halfway, start, between, end = moments[:, problem.series.first_step :]
         with np.errstate(all="ignore"):
-            shares = np.where(final > 0, 2 * halfway / (halfway + final), 1.0).mean(axis=0)
-        # The allowance for noise is 1.5 standard errors of one row, and so several of the mean.
-        if shares.min() >= _SETTLED - 1.5 / math.sqrt(self.trajectories):
-            return []
+            remembered = np.nan_to_num(between / start * between / end).clip(0, 1).max(axis=1)
+            shares = np.where(end > 0, 2 * halfway / (halfway + end), 1.0).mean(axis=0)
+        # The share of the variance that the start explains is worth only as many draws as it.
+        ancestors = count_origins(problem, [output["lineage"] for output in outputs])[1]
+        ess = 1 / (remembered / ancestors + (1 - remembered) / self.trajectories)
+        bunched = collapsed_paths(problem, ess, self.trajectories, self.collapse_remedy)
+        # Paths with a single ancestor show no such share, but their variance goes on growing.
+        if bunched or shares.min() >= _SETTLED - 1.5 / math.sqrt(self.trajectories):
+            return bunched
         message = (
             f"The paths of '{problem.model.states[int(shares.argmin())]}' were still spreading out "
             f"from their few ancestors in the last half of the {self.steps} sweep(s), so their "

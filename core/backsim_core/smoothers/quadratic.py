@@ -10,9 +10,8 @@ from backsim_core.jobs.protocol import Arrays
 from backsim_core.jobs.result import JobWarning
 from backsim_core.smoothers import reweighing
 from backsim_core.smoothers.common import example
-from backsim_core.smoothers.history import history_bytes
+from backsim_core.smoothers.history import WEIGHT_WORK, history_bytes
 from backsim_core.smoothers.marginals import MarginalOptions, marginal_method
-from backsim_core.smoothers.rejection_loop import TRIAL_COST
 
 
 class _Quadratic(MarginalOptions):
@@ -26,7 +25,7 @@ class _Quadratic(MarginalOptions):
         return self.recursion(problem, replicate, report).run()
 
     def replicate_cost(self, problem: Problem[Any]) -> Cost:
-        work = problem.series.steps * self.particles * (1 + self.particles / TRIAL_COST)
+        work = problem.series.steps * self.particles * (1 + self.particles * WEIGHT_WORK)
         return Cost(self.filters * history_bytes(problem), self.filters * work, "'particles'")
 
 

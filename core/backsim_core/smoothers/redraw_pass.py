@@ -126,16 +126,21 @@ class SweepingWalker(_Redrawing):
     def __init__(self, forward: ForwardPass, trajectories: int, sweeps: int) -> None:
         super().__init__(forward, trajectories, 1, keeps_slots=True)
         self._sweeps, self._begun = sweeps, 0
-        self._spreads: list[Floats] = []
+        self._mixing: Arrays = {}
 
     def run(self, forward_stream: Stream, stream: Stream, progress: Progress) -> None:
         super().run(forward_stream, stream, progress)
+        traced = super().output()
+        paths, lineage = traced["paths"], traced["origins"].copy()
+        start = _centred(paths)
         while self._begun < self._sweeps:
             if self._begun == self._sweeps // 2:
-                self._note_spread()
+                halfway = _covariance(*[_centred(paths)] * 2)
             self._begun += 1
             self.sweep(stream, progress)
-        self._note_spread()
+        end = _centred(paths)
+        moments = [_covariance(*pair) for pair in ((start, start), (start, end), (end, end))]
+        self._mixing = {"lineage": lineage, "moments": np.array([halfway, *moments])}
 
     def sweep(self, stream: Stream, progress: Progress) -> None:
         self.walk.cursor[STEP] = self.forward.steps - 1
@@ -146,10 +151,17 @@ class SweepingWalker(_Redrawing):
     def share_done(self) -> float:
         return (self._begun + super().share_done()) / (self._sweeps + 1)
 
-    def _note_spread(self) -> None:
-        with np.errstate(all="ignore"):
-            self._spreads.append(super().output()["paths"].var(axis=-1))
-
     def output(self) -> Arrays:
-        """Adds each state's variance by step, after half of the sweeps and after all."""
-        return super().output() | {"spreads": np.array(self._spreads)}
+        """Adds the origins before any sweep, and moments by step and state: the variance half-way,
+        that at the start, the start's covariance with the end, and the variance at the end."""
+        return super().output() | self._mixing
+
+
+@np.errstate(all="ignore")
+def _centred(paths: Floats) -> Floats:
+    return paths - paths.mean(axis=-1, keepdims=True)
+
+
+@np.errstate(all="ignore")
+def _covariance(first: Floats, second: Floats) -> Floats:
+    return np.vecdot(first, second) / first.shape[-1]

@@ -33,7 +33,7 @@ from backsim_core.smoothers.walk import (
 
 LEAST_TRIALS = 64
 """When few trajectories are pending, each gets several trials a round, to fill the vectors."""
-TRIAL_COST = 8
+TRIAL_COST = 5
 """A trial takes about as long as this many exhaustive weights. A constant, so seeds reproduce."""
 PENDING, REJECTING, RECENT_TRIALS, RECENT_ACCEPTED = range(4)
 """The entries of `Trials.status`."""
@@ -166,7 +166,8 @@ def _pays(space: Trials, count: int, trials: int, accepted: int) -> bool:
     status[RECENT_TRIALS] += trials
     status[RECENT_ACCEPTED] += accepted
     spent, saved = space.trial_cost * status[RECENT_TRIALS], status[RECENT_ACCEPTED] * count
-    if spent < count:
+    # The more draws a wrong stop would cost, the more evidence it takes.
+    if spent < count * math.sqrt(status[PENDING]):
         return True
     status[RECENT_TRIALS], status[RECENT_ACCEPTED] = 0, 0
     return saved >= spent

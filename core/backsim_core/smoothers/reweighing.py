@@ -20,7 +20,7 @@ from backsim_core.numerics.moments import new_histogram
 from backsim_core.numerics.streams import fill_uniform, new_stream
 from backsim_core.smoothers import common
 from backsim_core.smoothers.backward_kernels import pair_error
-from backsim_core.smoothers.history import Progress, steps_kept, stretches
+from backsim_core.smoothers.history import WEIGHT_WORK, Progress, steps_kept, stretches
 from backsim_core.smoothers.marginals import new_marginals, record
 from backsim_core.smoothers.mixing import Mixer
 
@@ -32,7 +32,7 @@ class Reweigher:
         self, problem: Problem[Any], replicate: int, report: Callable[[float], None]
     ) -> None:
         self.problem, self.replicate, self.count = problem, replicate, problem.options.particles
-        self.progress = Progress(report, 8 / (8 + self.count))
+        self.progress = Progress(report, 1 / (1 + self.count * WEIGHT_WORK))
         self.forward = forward_pass(problem, steps_kept(problem))
         self.mixer = Mixer(self.forward, self.progress.smoothed)
         self.stream = new_stream(problem.seed, common.BACKWARD, replicate)

@@ -99,7 +99,9 @@ def _cost(problem: _Problem) -> Cost:
     options, model, steps = problem.options, problem.model, problem.series.steps
     units = len(_plan(problem))
     lines = model.slot_count if options.keeps_slots else len(model.states)
-    per_trajectory = steps * (16 * lines + 4) + 64 * (model.slot_count + 2)
+    per_trajectory = steps * (8 * lines + 4) * (4 if options.keeps_slots else 2) + 64 * (
+        model.slot_count + 2
+    )
     batch = history_bytes(problem) + per_trajectory * padded(options.trajectories // units + 1)
     combined = 4 * steps * (8 * len(model.states) + 4) * options.trajectories
     work = (units * options.particles + _backward_work(problem)) * steps
@@ -123,12 +125,7 @@ def _combine(problem: _Problem, outputs: list[Arrays]) -> Findings:
     options, series = problem.options, problem.series
     replicates, rows = options.replicates or 1, slice(series.first_step, None)
     paths = np.concatenate([output["paths"][rows] for output in outputs], axis=2)
-    distinct, squares = np.zeros((2, series.rows))
-    uses = np.zeros(options.particles, dtype=np.int64)
-    for replicate in range(replicates):
-        origins = np.hstack([output["origins"][rows] for output in outputs[replicate::replicates]])
-        _count_origins(np.ascontiguousarray(origins), uses, distinct, squares)
-    ess = options.trajectories**2 / squares
+    distinct, ess = count_origins(problem, [output["origins"] for output in outputs])
     diagnostics = common.diversity(distinct, ess)
     trials, accepted, exhaustive = np.sum([output["tally"] for output in outputs], axis=0).tolist()
     if trials:
@@ -144,6 +141,17 @@ def _combine(problem: _Problem, outputs: list[Arrays]) -> Findings:
         problem, ess, options.trajectories, options.collapse_remedy
     ) or options.own_warnings(problem, outputs)
     return found
+
+
+def count_origins(problem: _Problem, batches: list[Indices]) -> tuple[Floats, Floats]:
+    """By row, the particles that the trajectories use, and their effective number."""
+    options, series = problem.options, problem.series
+    distinct, squares = np.zeros((2, series.rows))
+    uses, replicates = np.zeros(options.particles, dtype=np.int64), options.replicates or 1
+    for replicate in range(replicates):
+        origins = np.hstack(batches[replicate::replicates])[series.first_step :]
+        _count_origins(np.ascontiguousarray(origins), uses, distinct, squares)
+    return distinct, options.trajectories**2 / squares
 
 
 @compiled

@@ -111,13 +111,14 @@ def test_collapsed_lineages_are_reported_and_backward_simulation_mends_them():
     assert not result("smooth", AR, data, {"name": "ffbsi", "trajectories": 2})["warnings"]
 
 
-def test_sweeps_that_leave_distinct_but_bunched_paths_are_reported():
-    def run(sd):
-        model = one_state("Normal(0, 0.3)", f"Normal(x[t-1], {sd})")
-        method = {"name": "mh_ips", "particles": 100, "ess_threshold": 1, "steps": 40}
-        return result("smooth", model, {"y": np.sin(np.arange(300))}, method)
+@pytest.mark.parametrize(("particles", "message"), [(6, "rest on fewer"), (1, "still spreading")])
+def test_sweeps_that_leave_distinct_but_bunched_paths_are_reported(particles, message):
+    def run(memory):
+        model = one_state(transition=f"Normal({memory} * x[t-1], 1)")
+        method = {"name": "mh_ips", "particles": particles, "steps": 40, "replicates": 1}
+        found = result("smooth", model, {"y": [np.nan] * 100}, method)
+        assert min(found["diagnostics"]["smoothing_ess"]) > 500
+        return {warning["code"]: warning["message"] for warning in found["warnings"]}
 
-    slow = run(0.05)
-    assert min(slow["diagnostics"]["smoothing_ess"]) > 900
-    assert warning_codes(slow) == ["collapsed_paths"]
-    assert not run(1)["warnings"]
+    assert message in run(1)["collapsed_paths"]
+    assert "collapsed_paths" not in run(0.3)
