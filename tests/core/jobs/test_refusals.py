@@ -30,7 +30,7 @@ def timed(*times):
     ("fields", "code", "message"),
     [
         ({"metod": {}}, "invalid_job", "Did you mean 'method'"),
-        ({"method": {"name": "ffbs1"}}, "invalid_job", "Did you mean 'ffbsi'"),
+        ({"method": {"name": "ffbsii"}}, "invalid_job", "Did you mean 'ffbsi'"),
         ({"method": {"particle": 5}}, "invalid_job", "Did you mean 'particles'"),
         (
             {"method": {"name": "particle_filter", "particles": 0}},
