@@ -13,7 +13,7 @@ lint: .venv/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 
 # A stamp is written only after pip succeeds, so an interrupted installation is done again.
 .venv/installed: pyproject.toml

@@ -32,7 +32,7 @@ def progress_bar(shown: bool) -> Iterator[ShowProgress]:
         bar_format=_WAITING,
         leave=False,
         miniters=0,
-        ncols=_columns() - 1,
+        ncols=_width(),
         nrows=20,
     ) as bar:
 
@@ -44,9 +44,11 @@ def progress_bar(shown: bool) -> Iterator[ShowProgress]:
         yield show
 
 
-def _columns() -> int:
+def _width() -> int:
     """Some terminals report no size, and left to itself tqdm would then draw nothing."""
     try:
-        return os.get_terminal_size(sys.stderr.fileno()).columns or 80
+        columns = os.get_terminal_size(sys.stderr.fileno()).columns
     except (OSError, ValueError):
-        return 80
+        columns = 0
+    # Room for an echoed ^C, which would otherwise wrap and leave the bar on the screen.
+    return (columns or 80) - 3
