@@ -86,6 +86,7 @@ class ForwardPass:
         self._keeper = keeping_parents(self.steps)
         self.renewed = self._keeper.renewed
         """1 at the steps where the last path drawn by lineage is not particle 0's."""
+        self.tally = self._keeper.tally
         self._program = loop.Program(
             kernels.first.calling,
             kernels.later.calling,

@@ -9,21 +9,36 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numba.core.event import install_timer
 
 from backsim_core import __version__
+from backsim_core.errors import JobError
 from backsim_core.exact.samples import STRUCTURED_JOBS
-from backsim_core.jobs.method import Unit
+from backsim_core.jobs.method import Revision, Unit
 from backsim_core.jobs.preparation import Job, prepare
 from backsim_core.jobs.protocol import Arrays, Budget, Outcome, Slice, Timing
-from backsim_core.jobs.request import EXAMPLE_JOBS, parse_request
+from backsim_core.jobs.request import EXAMPLE_JOBS, JobRequest, parse_request
 from backsim_core.jobs.result import JobResult
 from backsim_core.numerics import variates
 from backsim_core.smoothers.samples import smoother_jobs
 
-__all__ = ["DRAWS_VERSION", "Job", "advance", "combine", "plan", "prepare", "run", "warm_up"]
+__all__ = [
+    "DRAWS_VERSION",
+    "Job",
+    "Sequel",
+    "advance",
+    "combine",
+    "conclude",
+    "extension",
+    "plan",
+    "prepare",
+    "run",
+    "warm_up",
+]
 
 DRAWS_VERSION = 1
 """Raise this when a plan, a checkpoint or the draws from a seed change their meaning."""
@@ -40,10 +55,21 @@ def advance(job: Job, index: int, state: Arrays | None, budget: Budget) -> Slice
     return replace(made, timing=timings[0])
 
 
-def combine(job: Job, outputs: Sequence[Sequence[Arrays]], timing: Timing) -> Outcome:
+class Sequel(NamedTuple):
+    """A job's next round: a pilot has settled its options, or its chains must run longer."""
+
+    request: JobRequest
+    states: list[Arrays] | None
+    """Where each unit goes on from, keeping its outputs; or None to plan and start afresh."""
+
+
+def conclude(job: Job, outputs: Sequence[Sequence[Arrays]], timing: Timing) -> Outcome | Sequel:
     """`outputs` holds, for each unit, the output of each of its slices."""
+    joined = [_joined(slices) for slices in outputs]
     with _timed() as timings:
-        findings = job.method.combine(job.problem, [_joined(slices) for slices in outputs])
+        findings = job.method.combine(job.problem, joined)
+    if isinstance(findings, Revision):
+        return _sequel(job, findings)
     result = JobResult(
         task=job.problem.task,
         seed=job.problem.seed,
@@ -54,22 +80,57 @@ def combine(job: Job, outputs: Sequence[Sequence[Arrays]], timing: Timing) -> Ou
         timing=vars(timing + timings[0]),  # type: ignore[arg-type]
         **findings.fields,
     )
-    return Outcome(result.model_dump(exclude_none=True), findings.arrays)
+    resumable = joined if job.method.extend else None
+    return Outcome(result.model_dump(exclude_none=True), findings.arrays, resumable)
 
 
-def run(job: Job, on_progress: Callable[[float], None] = lambda fraction: None) -> Outcome:
-    """Drive a job in this process, one unit after another."""
-    units, timing = len(plan(job)), Timing()
-    outputs: list[list[Arrays]] = []
-    budget = Budget(math.inf, on_progress=lambda part: on_progress((len(outputs) + part) / units))
-    for index in range(units):
-        slices = [advance(job, index, None, budget)]
-        while slices[-1].state is not None:
-            slices.append(advance(job, index, slices[-1].state, budget))
-        outputs.append([made.output for made in slices])
-        timing = sum((made.timing for made in slices), timing)
-        on_progress(len(outputs) / units)
-    return combine(job, outputs, timing)
+def combine(job: Job, outputs: Sequence[Sequence[Arrays]], timing: Timing) -> Outcome:
+    ending = conclude(job, outputs, timing)
+    if isinstance(ending, Outcome):
+        return ending
+    return run(prepare(ending.request, None), states=ending.states, outputs=outputs)
+
+
+def extension(job: Job, resumable: list[Arrays] | None, draws: int) -> Sequel:
+    """A finished job with `draws` more in each chain. Its units keep `resumable` as output."""
+    if job.method.extend is None or resumable is None:
+        message = f"Only Markov chains can be extended, and this job ran {job.method.name}."
+        raise JobError("not_extendable", message)
+    return _sequel(job, job.method.extend(job.problem, resumable, draws))
+
+
+def run(
+    job: Job,
+    on_progress: Callable[[float], None] = lambda fraction: None,
+    states: Sequence[Arrays | None] | None = None,
+    outputs: Sequence[Sequence[Arrays]] = (),
+) -> Outcome:
+    """Drive a job in this process, one unit after another; from `states` for an extension."""
+    timing = Timing()
+    while True:
+        units = len(plan(job))
+        made = [list(kept) for kept in outputs] if states else [[] for _ in range(units)]
+        for index, state in enumerate(states or [None] * units):
+            budget = Budget(math.inf, on_progress=partial(_report, on_progress, index, units))
+            while True:
+                piece = advance(job, index, state, budget)
+                made[index].append(piece.output)
+                state, timing = piece.state, timing + piece.timing
+                if state is None:
+                    break
+            budget.report(1.0)
+        ending = conclude(job, made, timing)
+        if isinstance(ending, Outcome):
+            return ending
+        job, states, outputs = prepare(ending.request, None), ending.states, made
+
+
+def _report(on_progress: Callable[[float], None], index: int, units: int, part: float) -> None:
+    on_progress((index + part) / units)
+
+
+def _sequel(job: Job, revision: Revision) -> Sequel:
+    return Sequel(job.request.model_copy(update={"method": revision.options}), revision.states)
 
 
 def warm_up() -> None:
@@ -80,6 +141,9 @@ def warm_up() -> None:
         *smoother_jobs(EXAMPLE_JOBS["smooth"]),
     ):
         run(prepare(parse_request(fields), None))
+    for method in ({"name": "pmmh", "states": "weighted", "particles": 8}, {"name": "pgbs"}):
+        brief = method | {"chains": 1, "warmup": 2, "draws": 8}
+        run(prepare(parse_request(EXAMPLE_JOBS["sample"] | {"method": brief}), None))
     for name in variates.VARIATES:
         variates.routine(name)
 

@@ -101,6 +101,14 @@ class Findings:
     warnings: list[JobWarning] = field(default_factory=list)
 
 
+class Revision(NamedTuple):
+    """The job is not done, and goes on with other options."""
+
+    options: Options
+    states: list[Arrays] | None = None
+    """Where each unit goes on from, keeping its output; or None to start afresh."""
+
+
 @dataclass(frozen=True)
 class Method(Generic[OptionsT]):
     options: type[OptionsT]
@@ -108,13 +116,20 @@ class Method(Generic[OptionsT]):
     cost: Callable[[Problem[OptionsT]], Cost]
     plan: Callable[[Problem[OptionsT]], list[Unit]]
     advance: Callable[[Problem[OptionsT], Unit, Arrays | None, Budget], Slice]
-    combine: Callable[[Problem[OptionsT], list[Arrays]], Findings]
+    combine: Callable[[Problem[OptionsT], list[Arrays]], Findings | Revision]
     resolve: Callable[[Problem[OptionsT]], OptionsT] = lambda problem: problem.options
     """Fills in the options that depend on the job. It must leave its own result unchanged."""
     obstacle: Callable[[Model], str | None] = lambda model: None
     """Why this method cannot run on a model, if it cannot."""
     weighs: Callable[[Model], Sequence[Draw]] = lambda model: model.observation.draws
     """The statements whose densities it needs."""
+
+    reform: Callable[[Problem[OptionsT]], Model] = lambda problem: problem.model
+    """The same model in the form that this method works on."""
+    pilot: Callable[[Problem[OptionsT]], "Method[OptionsT] | None"] = lambda problem: None
+    """A method to run first, where a short run must settle some option; see `pilots`."""
+    extend: Callable[[Problem[OptionsT], list[Arrays], int], Revision] | None = None
+    """Go on from a finished job's outputs, for this many more draws."""
 
     @property
     def name(self) -> str:

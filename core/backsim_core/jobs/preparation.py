@@ -41,7 +41,9 @@ def prepare(request: JobRequest, limits: Limits | None) -> Job:
     problem = Problem(request.task, model, series, request.parameters, request.start, seed, options)
     problem = replace(problem, options=method.resolve(problem))
     _hold_to_limits(method, problem, limits)
-    screen(problem, method.weighs(model))
+    problem = replace(problem, model=method.reform(problem))
+    screen(problem, method.weighs(problem.model))
+    method = method.pilot(problem) or method
     settled = {name: getattr(request, name) for name in JobRequest.model_fields}
     settled.update(data=data, seed=seed, method=problem.options)
     return Job(JobRequest.model_construct(**settled), method, problem, _warnings(problem))

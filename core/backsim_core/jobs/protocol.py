@@ -73,6 +73,8 @@ class Slice:
     progress: float
     """The share of the unit done so far."""
     timing: Timing = field(default_factory=Timing)
+    interim: dict[str, Any] | None = None
+    """A few numbers on the unit so far, as JSON, for `interim.pooled`."""
 
 
 @dataclass(frozen=True)
@@ -81,3 +83,17 @@ class Outcome:
     """Strict JSON, in the shape of `JobResult`."""
     arrays: Arrays
     """All draws and trajectories, by names such as `states/x` and `parameters/phi`."""
+    resumable: list[Arrays] | None = None
+    """Each unit's joined output, where the job can be extended from it."""
+
+
+def prefixed(prefix: str, arrays: Arrays) -> Arrays:
+    return {f"{prefix}/{name}": array for name, array in arrays.items()}
+
+
+def under(prefix: str, arrays: Arrays) -> Arrays:
+    """The inverse of `prefixed`."""
+    start = f"{prefix}/"
+    return {
+        name.removeprefix(start): array for name, array in arrays.items() if name.startswith(start)
+    }

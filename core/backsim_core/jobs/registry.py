@@ -7,7 +7,7 @@ from backsim_core.filters import particle_filter, simulate
 from backsim_core.jobs.method import Method
 from backsim_core.jobs.result import Task
 from backsim_core.language.model import Model
-from backsim_core.samplers import pgas
+from backsim_core.samplers import gibbs, pmmh
 from backsim_core.smoothers import ffbsi, fixed_lag, lineage, quadratic
 
 _ALL: list[Method[Any]] = [
@@ -17,7 +17,8 @@ _ALL: list[Method[Any]] = [
     *quadratic.METHODS,
     *lineage.METHODS,
     fixed_lag.METHOD,
-    pgas.METHOD,
+    *gibbs.METHODS,
+    *pmmh.METHODS,
     kalman.METHOD,
     forward_backward.METHOD,
 ]

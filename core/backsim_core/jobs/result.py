@@ -18,6 +18,7 @@ class SeriesSummary(_Finite):
     mean: list[float]
     sd: list[float]
     quantiles: dict[str, list[float]] = Field(description="At 0.025, 0.5 and 0.975.")
+    mcse: list[float] | None = Field(None, description="Monte Carlo standard error of the mean.")
 
 
 class PosteriorSummary(_Finite):

@@ -13,7 +13,9 @@ from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.moments import QUANTILES
 
 
-def summarise(names: Sequence[str], statistics: Floats, series: Series) -> dict[str, Any]:
+def summarise(
+    names: Sequence[str], statistics: Floats, series: Series, errors: Floats | None = None
+) -> dict[str, Any]:
     """`statistics` is indexed by row, name, and then mean, variance and quantiles."""
     for row, which, _ in np.argwhere(~np.isfinite(statistics))[:1]:
         raise JobError(
@@ -22,7 +24,7 @@ def summarise(names: Sequence[str], statistics: Floats, series: Series) -> dict[
             f"{series.place(row + series.first_step)}. Check the model for explosive dynamics "
             "or a division by zero.",
         )
-    return {
+    summaries = {
         name: {
             "mean": mean.tolist(),
             "sd": np.sqrt(variance).tolist(),
@@ -30,6 +32,10 @@ def summarise(names: Sequence[str], statistics: Floats, series: Series) -> dict[
         }
         for name, (mean, variance, *rest) in zip(names, statistics.transpose(1, 2, 0), strict=True)
     }
+    if errors is not None and np.isfinite(errors).all():
+        for name, line in zip(names, errors.T, strict=True):
+            summaries[name]["mcse"] = line.tolist()
+    return summaries
 
 
 def statistics_of(draws: Floats) -> Floats:

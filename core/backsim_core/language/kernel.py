@@ -69,7 +69,7 @@ class Kernel:
         self, count: int, out: Floats, *sources: Floats, stream: Stream | None = None
     ) -> Callable[[], int]:
         """A call from Python."""
-        blocks = [(array.ctypes.data, array.shape[1]) for array in (out, *sources)]
+        blocks = [(array.ctypes.data, array.strides[0] // 8) for array in (out, *sources)]
         blocks += [(0, 0)] * (SOURCES - len(sources))
         stream_address = 0 if stream is None else stream.ctypes.data
         arguments = [number for block in blocks for number in block]

@@ -27,8 +27,14 @@ class RowTable:
     ) -> tuple[Floats, Callable[[], int]]:
         """An empty table, and the call that fills it from the `parameters` of the moment."""
         table = workspace(len(self.entries), steps)
-        if len(self._shifts) > 1:
-            columns = np.concatenate(
-                [np.roll(columns, -ahead, axis=1) for ahead in self._shifts[::-1]]
-            )
-        return table, self.fill.bind(steps, table, parameters, columns)
+        if len(self._shifts) == 1:
+            return table, self.fill.bind(steps, table, parameters, columns)
+        shifted = np.zeros((len(self._shifts), *columns.shape))
+        fill = self.fill.bind(steps, table, parameters, shifted.reshape(-1, columns.shape[1]))
+
+        def shift_and_fill() -> int:
+            for lines, ahead in zip(shifted, self._shifts[::-1], strict=True):
+                lines[:, : max(steps - ahead, 0)] = columns[:, ahead:steps]
+            return fill()
+
+        return table, shift_and_fill

@@ -11,7 +11,7 @@ from backsim_core.jobs.summaries import statistics_of
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.moments import QUANTILES
 
-_HIGHEST_R_HAT = 1.01
+_HIGHEST_R_HAT, _SEPARATE_R_HAT = 1.01, 1.1
 _LEAST_ESS_PER_CHAIN = 100
 
 
@@ -50,21 +50,51 @@ def _diagnostics(draws: Floats, sd: float) -> dict[str, float]:
         }
 
 
-def mixing_warnings(summaries: Mapping[str, PosteriorSummary], chains: int) -> list[JobWarning]:
+def least_ess(summaries: Mapping[str, PosteriorSummary]) -> float:
+    return min((summary.ess_bulk or 0.0 for summary in summaries.values()), default=np.inf)
+
+
+def have_converged(summaries: Mapping[str, PosteriorSummary]) -> bool:
+    return all((summary.r_hat or np.inf) < _HIGHEST_R_HAT for summary in summaries.values())
+
+
+def mixing_warnings(
+    summaries: Mapping[str, PosteriorSummary],
+    draws: Mapping[str, Floats],
+    wanted_ess: float | None,
+    remedy: str,
+) -> list[JobWarning]:
     faults = []
     for name, summary in summaries.items():
+        enough = wanted_ess or _LEAST_ESS_PER_CHAIN * min(len(draws[name]), 4)
         if summary.r_hat is None or summary.ess_bulk is None:
             faults.append(f"{name} never moved or has too few draws to judge")
-        elif summary.r_hat > _HIGHEST_R_HAT:
+        elif summary.r_hat > _SEPARATE_R_HAT and _mix_alone(name, draws[name]):
+            return [_different_modes(name, draws[name])]
+        elif summary.r_hat >= _HIGHEST_R_HAT:
             faults.append(f"{name} has R-hat {summary.r_hat:.3f}")
-        elif (ess := min(summary.ess_bulk, summary.ess_tail or 0)) < _LEAST_ESS_PER_CHAIN * min(
-            chains, 4
-        ):
-            faults.append(f"{name} has an effective sample size of {ess:.0f}")
+        elif summary.ess_bulk < enough:
+            faults.append(f"{name} has an effective sample size of {summary.ess_bulk:.0f}")
+        elif (summary.ess_tail or 0) < min(enough, _LEAST_ESS_PER_CHAIN * 4) / 2:
+            faults.append(
+                f"{name} has an effective sample size of {summary.ess_tail or 0:.0f} in its tails"
+            )
     if not faults:
         return []
-    message = (
-        f"The chains have not mixed well enough to trust: {'; '.join(faults[:10])}. "
-        "Raise 'draws' and 'warmup', or 'particles'."
-    )
+    message = f"The chains have not mixed well enough to trust: {'; '.join(faults[:10])}. {remedy}"
     return [JobWarning(code="poor_mixing", message=message)]
+
+
+def _mix_alone(name: str, draws: Floats) -> bool:
+    alone = (posterior_summary(name, chain[None]) for chain in draws)
+    return all((summary.ess_bulk or 0) > _LEAST_ESS_PER_CHAIN / 2 for summary in alone)
+
+
+def _different_modes(name: str, draws: Floats) -> JobWarning:
+    centres = ", ".join(f"{mean:.4g}" for mean in draws.mean(axis=1)[:8])
+    message = (
+        f"Each chain has settled, but in different places: the means of {name} are {centres}. "
+        "Their mix is arbitrary. Rule out all but one mode with a prior (on a sign or an order, "
+        "say), or give 'start'."
+    )
+    return JobWarning(code="different_modes", message=message)

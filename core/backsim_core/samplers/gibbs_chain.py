@@ -1,69 +1,126 @@
-"""One chain of particle Gibbs with ancestor sampling (Lindsten and Schön, 2013, Algorithm 20).
+"""One chain of particle Gibbs (Lindsten and Schön, 2013, Algorithms 17, 18 and 20).
 
 It leaves p(parameters, x_1..T | y_1..T) invariant for any number of particles, at O(N T) an
 iteration.
 """
 
+from enum import Enum, auto
 from typing import Any
 
-import numpy as np
-
-from backsim_core.filters.forward_kernels import Mode
+from backsim_core.filters.forward_kernels import Mode, forward_kernels
 from backsim_core.filters.forward_pass import ForwardPass
-from backsim_core.filters.parents import Parents
+from backsim_core.filters.parents import Parents, Refresh
 from backsim_core.jobs.method import Problem
-from backsim_core.jobs.protocol import Arrays, Budget
+from backsim_core.jobs.protocol import Arrays, Budget, prefixed, under
 from backsim_core.numerics.arrays import Floats
-from backsim_core.numerics.streams import new_stream
+from backsim_core.numerics.streams import Stream
+from backsim_core.samplers.chain import Chain
+from backsim_core.samplers.interweaving import NonCentredStep, interwoven_parameters
 from backsim_core.samplers.parameter_step import ParameterStep
-from backsim_core.samplers.starting import find_start
+from backsim_core.samplers.starting import Search, scouting_likelihood
 
 
-class GibbsChain:
-    def __init__(self, problem: Problem[Any], chain: int, particles: int, warmup: int) -> None:
-        self._problem, self._chain, self._warmup = problem, chain, warmup
-        steps = problem.series.steps
-        self._forward = forward = ForwardPass(
-            problem, Mode.CONDITIONAL, particles, 1.0, steps, keeps_lineage=True
+class Ancestry(Enum):
+    """How the new path can part from the reference's past."""
+
+    LINEAGE = auto()
+    BACKWARD = auto()
+    ANCESTOR_SAMPLING = auto()
+
+
+class Sweep:
+    """The conditional SMC kernel: a new path given `parameters` and the `reference` path."""
+
+    def __init__(
+        self,
+        problem: Problem[Any],
+        particles: int,
+        ancestry: Ancestry = Ancestry.ANCESTOR_SAMPLING,
+        truncation: int = 0,
+        refresh: Refresh | None = None,
+    ) -> None:
+        proposal = getattr(problem.options, "proposal", None) or "bootstrap"
+        kernels = forward_kernels(problem.model, Mode.CONDITIONAL, proposal)
+        self.forward = forward = ForwardPass(
+            problem, Mode.CONDITIONAL, particles, 1.0, problem.series.steps, True, kernels=kernels
         )
-        forward.sample_ancestors_with(Parents(problem, forward.parameters, particles))
-        self.parameter_step = ParameterStep(problem, forward.parameters, forward.reference)
-        self.stream = new_stream(problem.seed, chain)
-        self.iteration = 0
-        self.parameters: Floats = forward.parameters[:-1, 0]
-        self.states: Floats = self.parameter_step.path[: len(problem.model.states), :steps]
-        self.renewals = np.zeros(steps)
-        """How often, since warm-up, each step took a particle other than the reference."""
+        self.parameters, self.reference, self.renewed = (
+            forward.parameters,
+            forward.reference,
+            forward.renewed,
+        )
+        self.tally = forward.tally
+        self._backward: Parents | None = None
+        if ancestry is not Ancestry.LINEAGE:
+            parents = Parents(problem, self.parameters, particles, truncation, refresh)
+            parents.chooser = parents.chooser._replace(renewed=self.renewed, tally=self.tally)
+            if ancestry is Ancestry.BACKWARD:
+                self._backward = parents
+            else:
+                forward.sample_ancestors_with(parents)
+
+    def run(self, stream: Stream, budget: Budget, path: Floats) -> None:
+        """`path` may be the reference itself."""
+        self.renewed[:] = 0
+        self.forward.use_parameters()
+        for _ in self.forward.run(stream):
+            budget.check()
+        if self._backward:
+            self._backward.use_parameters()
+        self.forward.draw_path(stream, path, budget.check, self._backward)
+
+
+class GibbsChain(Chain):
+    def __init__(self, problem: Problem[Any], serial: int, sweep: Sweep) -> None:
+        super().__init__(problem, serial)
+        self._sweep = sweep
+        self._centred = ParameterStep(problem, sweep.parameters, sweep.reference)
+        self._non_centred: NonCentredStep | None = None
+        if problem.options.interweave and interwoven_parameters(problem):
+            self._non_centred = NonCentredStep(
+                problem, self._centred, sweep.parameters, sweep.reference
+            )
+        self.parameters, self.path = sweep.parameters[:-1, 0], self._centred.path
 
     def start(self, budget: Budget) -> None:
-        step, particles = self.parameter_step, self._forward.cloud.size
-        step.point[:] = find_start(self._problem, self._chain, particles, step.path, budget)
+        likelihood = scouting_likelihood(self.problem, self.problem.options.particles)
+        search = Search(self.problem, likelihood, self.stream, budget, self.path)
+        search.climb()
+        search.disperse()
+        self._centred.start_at(search.point)
 
     def iterate(self, budget: Budget) -> None:
         """Draw parameters given the path, then a path under those new parameters."""
-        forward, step = self._forward, self.parameter_step
-        is_warmup = self.iteration < self._warmup
-        step.update(self.stream, adapt=is_warmup)
-        forward.use_parameters()
-        for _ in forward.run(self.stream):
-            budget.check()
-        forward.renewed[:] = 0
-        forward.draw_path(self.stream, step.path, budget.check)
-        self.renewals += forward.renewed
-        self.iteration += 1
-        if is_warmup:
-            self.renewals[:] = 0
-            if self.iteration in (self._warmup // 4, self._warmup // 2, 3 * self._warmup // 4):
-                step.learn_directions()
+        if self.is_warming_up:
+            self._adapting_update()
+        else:
+            self._centred.update(self.stream, adapt=False)
+            if self._non_centred and self._non_centred.is_worthwhile:
+                self._non_centred.update(self.stream, adapt=False)
+        self._sweep.run(self.stream, budget, self.path)
+        self.renewals += self._sweep.renewed
+
+    def _adapting_update(self) -> None:
+        warmup, point, woven = self.problem.options.warmup, self._centred.point, self._non_centred
+        for which, update in enumerate([self._centred.update, *([woven.update] if woven else [])]):
+            before = point.copy()
+            update(self.stream, adapt=True)
+            if woven and self.iteration >= warmup // 2:
+                woven.jumps[which] += (point - before) ** 2
+        if self.iteration + 1 in (warmup // 4, warmup // 2, 3 * warmup // 4):
+            self._centred.learn_directions()
+            if woven:
+                woven.step.learn_directions()
 
     def checkpoint(self) -> Arrays:
-        return self.parameter_step.checkpoint() | {
-            "iteration": np.array(self.iteration),
-            "stream": self.stream,
-            "renewals": self.renewals,
-        }
+        woven = self._non_centred.checkpoint() if self._non_centred else {}
+        return self._centred.checkpoint() | prefixed("woven", woven) | {"tally": self._sweep.tally}
 
     def restore(self, state: Arrays) -> None:
-        self.parameter_step.restore(state)
-        self.iteration = int(state["iteration"])
-        self.stream[:], self.renewals[:] = state["stream"], state["renewals"]
+        self._centred.restore(state)
+        self._sweep.tally[:] = state["tally"]
+        if self._non_centred:
+            self._non_centred.restore(under("woven", state))
+
+    def undefined_report(self) -> str:
+        return self._centred.undefined_report(self.stream)

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from backsim_core.language.expressions import Expr, leaf, substitute, total
-from backsim_core.language.kernel import Kernel, compile_kernel, shared, varying
-from backsim_core.language.model import Block, Draw, Model, slots
-from backsim_core.language.structure import reads_any
-from backsim_core.samplers.unconstrained import constrained, coordinates
+from backsim_core.language.expressions import Expr, leaf, substitute
+from backsim_core.language.kernel import Kernel, carried, compile_kernel, shared, varying
+from backsim_core.language.model import Block, Draw, Model, joint_log_density, slots
+from backsim_core.language.structure import noiseless_states, reads_any
+from backsim_core.samplers.likelihood import prior_kernel
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,6 @@ class ParameterKernels:
     """
 
     prior: Kernel
-    """Writes the parameters, then the log prior. Reads the coordinates and the fixed values."""
     densities: Sequence[Kernel]
     completions: Sequence[Kernel]
     """Rewrite the path, where '=' makes a state depend on a free parameter; else empty."""
@@ -37,6 +36,9 @@ def parameter_kernels(model: Model, free: tuple[str, ...]) -> ParameterKernels:
         for slot, state in block.computed
         if reads_any(state.value, moving)
     ]
+    is_recursive = bool(moved_slots and noiseless_states(model))
+    if is_recursive:
+        moved_slots = [slot.key for block in blocks for slot, _ in block.computed]
     moving |= {line[slot] for line in (current, previous) for slot in moved_slots}
     draws = (*model.initial.draws, *model.transition.draws, *model.observation.draws)
     # A state that one block computes may be drawn by the other, so only arguments count.
@@ -44,7 +46,7 @@ def parameter_kernels(model: Model, free: tuple[str, ...]) -> ParameterKernels:
 
     def log_density(block: Block) -> Expr:
         in_step = (*block.draws, *model.observation.draws)
-        return total(draw.log_density for draw in in_step if draw in weighed)
+        return joint_log_density([draw for draw in in_step if draw in weighed])
 
     def completion(block: Block) -> list[Expr]:
         return substitute(current, {slot: state.value for slot, state in block.computed})
@@ -56,10 +58,14 @@ def parameter_kernels(model: Model, free: tuple[str, ...]) -> ParameterKernels:
         varying(previous),
     )
     first = substitute([log_density(model.initial)], dict(zip(previous, current, strict=True)))
-    values, log_prior = constrained(model, free)
+    pasts = varying([]), (carried if is_recursive else varying)(previous)
     return ParameterKernels(
-        compile_kernel([*values, log_prior], shared(coordinates(free)), sources[0]),
+        prior_kernel(model, free),
         [compile_kernel(terms, *sources) for terms in (first, [log_density(model.transition)])],
-        [compile_kernel(completion(block), *sources) for block in blocks if moved_slots],
+        [
+            compile_kernel(completion(block), *sources[:3], past)
+            for block, past in zip(blocks, pasts, strict=True)
+            if moved_slots
+        ],
         weighed,
     )

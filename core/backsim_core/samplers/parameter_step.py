@@ -1,5 +1,6 @@
 """The parameter step of a Gibbs sampler: it works for any prior, and adapts only in warm-up."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,26 +14,39 @@ from backsim_core.language.model import slots
 from backsim_core.numerics.arrays import Floats, workspace
 from backsim_core.numerics.streams import Stream
 from backsim_core.samplers import slice_loop as loop
+from backsim_core.samplers.conjugacy import conjugate_family
 from backsim_core.samplers.parameter_kernels import parameter_kernels
+from backsim_core.samplers.path_target import Target, log_target
 
 # A direction is worth its own slices when it is this much flatter than the axes.
 _RIDGE = 0.5
 
 
 class ParameterStep:
-    """Slices along each axis, and along the ridges that warm-up finds between them."""
+    """Moves along each axis, and along the ridges that warm-up finds between them."""
 
-    def __init__(self, problem: Problem[Any], parameters: Floats, reference: Floats) -> None:
+    def __init__(
+        self,
+        problem: Problem[Any],
+        parameters: Floats,
+        reference: Floats,
+        moving: Sequence[str] | None = None,
+    ) -> None:
         """Each update writes the new `parameters`, and the `path` under them to `reference`."""
         self._problem = problem
         kernels = self._kernels = parameter_kernels(problem.model, problem.free)
         size, steps = len(problem.free), problem.series.steps
+        moving = problem.free if moving is None else moving
         self.path = np.zeros_like(reference) if kernels.completions else reference
         self.point = np.zeros(size)
-        self._directions, self._widths = np.eye(size), np.ones(size)
-        self._scores = np.zeros((size, size))
+        axes = np.array([problem.free.index(name) for name in moving], dtype=np.int32)
+        families = np.array([conjugate_family(problem.model, name) for name in moving], np.int32)
+        self._moves = loop.Moves(
+            np.eye(size)[axes], np.ones(len(axes)), axes, families, np.zeros(len(axes))
+        )
+        self._scores = np.zeros((len(axes), len(axes)))
         first, later = [kernel.address for kernel in kernels.completions] or (0, 0)
-        self._target = loop.Target(
+        self._target = Target(
             prior=kernels.prior.address,
             densities=(kernels.densities[0].address, kernels.densities[1].address),
             completions=(first, later),
@@ -47,12 +61,22 @@ class ParameterStep:
             undefined=np.zeros(1 + size),
         )
 
+    def start_at(self, point: Floats) -> None:
+        self.point[:] = point
+        self._moves.anchors[:] = point[self._moves.axes]
+
+    def evaluate(self, stream: Stream) -> float:
+        """The log target at `point`, which also writes the parameters and the reference."""
+        self._target.trial[:, 0] = self.point
+        return log_target(self._target, stream)
+
     def update(self, stream: Stream, adapt: bool) -> None:
-        if adapt and len(self.point) > 1:
-            score = np.zeros(len(self.point))
-            loop.score(self._target, stream, self.point, self._directions, self._widths, score)
-            self._scores += np.outer(score, score)
-        if not loop.update(self._target, stream, self.point, self._directions, self._widths, adapt):
+        if adapt and len(self._scores) > 1:
+            score = np.zeros(len(self._scores))
+            loop.score(self._target, stream, self.point, self._moves, score)
+            with np.errstate(over="ignore", invalid="ignore"):
+                self._scores += np.outer(score, score)
+        if not loop.update(self._target, stream, self.point, self._moves, adapt):
             raise self._failure()
         if adapt:
             # Trials are wild while the widths adapt, so these say little about the model.
@@ -60,7 +84,7 @@ class ParameterStep:
 
     def learn_directions(self) -> None:
         """The scores' covariance is the precision given a path, however little the chain moved."""
-        scores, size = self._scores.copy(), len(self.point)
+        scores, size, moves = self._scores.copy(), len(self._scores), self._moves
         self._scores[:] = 0
         scale = np.sqrt(np.diag(scores))
         if size < 2 or not (np.isfinite(scores).all() and scale.any()):
@@ -68,27 +92,22 @@ class ParameterStep:
         scale[scale == 0] = np.inf
         correlation = scores / np.outer(scale, scale)
         np.fill_diagonal(correlation, 1.0)
-        precisions, axes = np.linalg.eigh(correlation)
-        ridges = (axes / scale[:, None] / np.sqrt(np.maximum(precisions, 1e-14))).T[
-            precisions < _RIDGE
-        ]
-        self._directions = np.concatenate([np.eye(size), ridges])
-        self._widths = np.concatenate([self._widths[:size], np.full(len(ridges), 20.0)])
+        precisions, turned = np.linalg.eigh(correlation)
+        ridges = (turned / scale[:, None] / np.sqrt(np.maximum(precisions, 1e-14))).T
+        ridges = ridges[precisions < _RIDGE] @ moves.directions[:size]
+        self._moves = moves._replace(
+            directions=np.concatenate([moves.directions[:size], ridges]),
+            widths=np.concatenate([moves.widths[:size], np.full(len(ridges), 20.0)]),
+        )
 
     def checkpoint(self) -> Arrays:
-        return {
-            "point": self.point,
-            "path": self.path,
-            "directions": self._directions,
-            "widths": self._widths,
-            "scores": self._scores,
-            "undefined": self._target.undefined,
-        }
+        saved = {"point": self.point, "path": self.path, "scores": self._scores}
+        return saved | self._moves._asdict() | {"undefined": self._target.undefined}
 
     def restore(self, state: Arrays) -> None:
         self.point[:], self.path[:] = state["point"], state["path"]
         self._target.undefined[:], self._scores[:] = state["undefined"], state["scores"]
-        self._directions, self._widths = state["directions"].copy(), state["widths"].copy()
+        self._moves = loop.Moves(*(state[name].copy() for name in loop.Moves._fields))
 
     def undefined_report(self, stream: Stream) -> str:
         """Why the last undefined trial was so, if there was one. Later paths may hide the cause."""
@@ -96,9 +115,10 @@ class ParameterStep:
         if not count:
             return ""
         self._target.trial[:, 0] = point
-        if np.isnan(loop.log_target(self._target, stream)):
-            return self._failure().message
-        return "It depends on the states too."
+        is_undefined = np.isnan(log_target(self._target, stream))
+        report = self._failure().message if is_undefined else "It depends on the states too."
+        self.evaluate(stream)
+        return report
 
     def _failure(self) -> JobError:
         problem, target = self._problem, self._target

@@ -1,133 +1,95 @@
-"""Slice sampling of the parameters given a path (Neal, 2003), on the unconstrained scale.
-
-One evaluation of the target is a vectorised pass over the steps, far cheaper than a sweep, so
-each Gibbs iteration can afford to draw the parameters almost afresh.
-"""
+"""Move the parameters given a path: exactly where conjugate, else by slices (Neal, 2003)."""
 
 import math
 from typing import NamedTuple
 
 from backsim_core.numerics import lanes
-from backsim_core.numerics.arrays import Floats
-from backsim_core.numerics.calling import at, run_kernel
+from backsim_core.numerics.arrays import Floats, Indices
 from backsim_core.numerics.compiled import compiled, inner
-from backsim_core.numerics.ir import WIDTH
 from backsim_core.numerics.streams import Stream, uniform
+from backsim_core.samplers.conjugate_loop import draw_conjugate
+from backsim_core.samplers.path_target import Target, along
 
 _MOST_WIDTHS = 16
 _MOST_SHRINKS = 200
 _ADAPTATION_RATE = 0.1
 
 
-class Target(NamedTuple):
-    prior: int
-    densities: tuple[int, int]
-    completions: tuple[int, int]
-    steps: int
-    columns: Floats
-    fixed: Floats
-    trial: Floats
-    """The coordinates to evaluate."""
-    parameters: Floats
-    """What they map to, and then their log prior."""
-    path: Floats
-    completed: Floats
-    """The path under `parameters`. It is `path` itself when there are no completions."""
-    terms: Floats
-    undefined: Floats
-    """A count of the trials that gave NaN, and then the coordinates of the last."""
+class Moves(NamedTuple):
+    """The first directions are `axes`, each with its conjugate family and anchor."""
+
+    directions: Floats
+    widths: Floats
+    axes: Indices
+    families: Indices
+    anchors: Floats
 
 
 @compiled
-def log_target(target: Target, stream: Stream) -> float:
-    parameters, columns = at(target.parameters, 0), at(target.columns, 0)
-    run_kernel(target.prior, 0, 1, stream, (parameters, at(target.trial, 0), at(target.fixed, 0)))
-    log_prior = target.parameters[-1, 0]
-    if not log_prior > -math.inf:
-        return log_prior
-    spans = ((0, 1), (1, target.steps))
-    if target.completions[0] != 0:
-        blocks = at(target.completed, 0), parameters, columns, at(target.path, 0)
-        for part in range(2):
-            run_kernel(target.completions[part], spans[part][0], spans[part][1], stream, blocks)
-    sources = parameters, columns, at(target.completed, 0), at(target.completed, -1)
-    for part in range(2):
-        start, stop = spans[part]
-        run_kernel(target.densities[part], start, stop, stream, (at(target.terms, 0), *sources))
-    total = lanes.spread(0.0)
-    for start in range(0, target.steps, WIDTH):
-        total += lanes.where(
-            lanes.below(start, target.steps), lanes.load(target.terms[0], start), 0.0
-        )
-    return log_prior + lanes.total(total)
-
-
-@inner
-def _along(
-    target: Target, stream: Stream, point: Floats, direction: Floats, distance: float
-) -> float:
-    """The log target on a line. Where the model is undefined it counts as zero, and is noted."""
-    for axis in range(len(point)):
-        target.trial[axis, 0] = point[axis] + distance * direction[axis]
-    height = log_target(target, stream)
-    if height < math.inf:
-        return height
-    target.undefined[0] += 1
-    for axis in range(len(point)):
-        target.undefined[1 + axis] = target.trial[axis, 0]
-    return -math.inf
+def score(target: Target, stream: Stream, point: Floats, moves: Moves, out: Floats) -> None:
+    """The slope of the log target along each axis, with 0 where that is not finite."""
+    for which in range(len(moves.axes)):
+        direction, step = moves.directions[which], 0.05 * moves.widths[which]
+        rise = along(target, stream, point, direction, step)
+        rise -= along(target, stream, point, direction, -step)
+        out[which] = rise / (2 * step) if math.isfinite(rise) else 0.0
 
 
 @compiled
-def score(
-    target: Target, stream: Stream, point: Floats, axes: Floats, widths: Floats, out: Floats
-) -> None:
-    """The gradient of the log target by central differences, with 0 where that is not finite."""
-    for axis in range(len(point)):
-        step = 0.05 * widths[axis]
-        rise = _along(target, stream, point, axes[axis], step) - _along(
-            target, stream, point, axes[axis], -step
-        )
-        out[axis] = rise / (2 * step) if math.isfinite(rise) else 0.0
-
-
-@compiled
-def update(
-    target: Target, stream: Stream, point: Floats, directions: Floats, widths: Floats, adapt: bool
-) -> bool:
+def update(target: Target, stream: Stream, point: Floats, moves: Moves, adapt: bool) -> bool:
     """Move `point` along each direction, and leave the target evaluated there.
 
     Returns False, with nothing moved, if the density at `point` is not positive.
     """
-    height = _along(target, stream, point, point, 0.0)
+    height = along(target, stream, point, point, 0.0)
     if height == -math.inf:
         return False
-    for which in range(len(directions)):
-        direction, width = directions[which], widths[which]
-        level = height + math.log(lanes.last(uniform(stream)))
-        left = -width * lanes.last(uniform(stream))
-        right = left + width
-        # Splitting the allowance at random is what keeps a bounded search reversible.
-        to_left = int(_MOST_WIDTHS * lanes.last(uniform(stream)))
-        balance = 0
-        for _ in range(to_left):
-            if _along(target, stream, point, direction, left) < level:
-                break
-            left, balance = left - width, balance + 1
-        for _ in range(_MOST_WIDTHS - 1 - to_left):
-            if _along(target, stream, point, direction, right) < level:
-                break
-            right, balance = right + width, balance + 1
-        for attempt in range(_MOST_SHRINKS + 1):
-            distance = left + (right - left) * lanes.last(uniform(stream))
-            height = _along(target, stream, point, direction, distance * (attempt < _MOST_SHRINKS))
-            if height >= level:
-                break
-            left, right = (distance, right) if distance < 0 else (left, distance)
-            balance -= 1
-        for axis in range(len(point)):
-            point[axis] = target.trial[axis, 0]
+    for which in range(len(moves.directions)):
+        width, reached = moves.widths[which], math.nan
+        if which < len(moves.axes) and moves.families[which] != 0:
+            axis, anchor = moves.axes[which], moves.anchors[which]
+            family = moves.families[which]
+            reached = draw_conjugate(target, stream, point, axis, family, anchor, width, height)
+            if adapt:
+                moves.anchors[which] = point[axis]
+        if not math.isnan(reached):
+            height = reached
+            continue
+        height, balance = _slice(target, stream, point, moves.directions[which], width, height)
         if adapt:
             # The fewest evaluations are needed where widening and shrinking are equally common.
-            widths[which] = min(max(width * math.exp(_ADAPTATION_RATE * balance), 1e-100), 1e100)
+            moves.widths[which] = min(
+                max(width * math.exp(_ADAPTATION_RATE * balance), 1e-100), 1e100
+            )
     return True
+
+
+@inner
+def _slice(
+    target: Target, stream: Stream, point: Floats, direction: Floats, width: float, height: float
+) -> tuple[float, int]:
+    """Returns the new log target, and how many more times the interval widened than shrank."""
+    level = height + math.log(lanes.last(uniform(stream)))
+    left = -width * lanes.last(uniform(stream))
+    right = left + width
+    # Splitting the allowance at random is what keeps a bounded search reversible.
+    to_left = int(_MOST_WIDTHS * lanes.last(uniform(stream)))
+    balance = 0
+    for _ in range(to_left):
+        if along(target, stream, point, direction, left) < level:
+            break
+        left, balance = left - width, balance + 1
+    for _ in range(_MOST_WIDTHS - 1 - to_left):
+        if along(target, stream, point, direction, right) < level:
+            break
+        right, balance = right + width, balance + 1
+    for attempt in range(_MOST_SHRINKS + 1):
+        distance = left + (right - left) * lanes.last(uniform(stream))
+        height = along(target, stream, point, direction, distance * (attempt < _MOST_SHRINKS))
+        if height >= level:
+            break
+        left, right = (distance, right) if distance < 0 else (left, distance)
+        balance -= 1
+    for axis in range(len(point)):
+        point[axis] = target.trial[axis, 0]
+    return height, balance

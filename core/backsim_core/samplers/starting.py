@@ -1,7 +1,7 @@
-"""Find a chain somewhere to start: scattered candidates, then a short climb.
+"""Find a chain somewhere to start: scattered candidates, a short climb, and a jump aside.
 
 A vague prior's own draws are mostly absurd, and a point near the origin is absurd for data in
-the thousands, so both kinds are tried and judged by a small particle filter.
+the thousands, so both kinds are tried and judged by the likelihood.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from backsim_core.errors import JobError
-from backsim_core.filters.forward_kernels import Mode
+from backsim_core.filters.forward_kernels import Mode, forward_kernels
 from backsim_core.filters.forward_pass import ForwardPass
 from backsim_core.jobs.method import Problem, by_leaf
 from backsim_core.jobs.protocol import Budget
@@ -18,122 +18,151 @@ from backsim_core.language.distributions.entry import Noise
 from backsim_core.language.expressions import Expr, evaluate, substitute
 from backsim_core.language.kernel import compile_kernel, shared
 from backsim_core.numerics.arrays import Floats, workspace
-from backsim_core.numerics.streams import Stream, new_stream
+from backsim_core.numerics.streams import Stream
+from backsim_core.samplers.likelihood import Likelihood, ParticleLikelihood, Prior
 from backsim_core.samplers.unconstrained import constrained, coordinates, unconstrained
 
 LEAST_PARTICLES = 128
 _CANDIDATES, _MOST_CANDIDATES = 16, 200
 _CLIMBS_PER_PARAMETER = 25
-_STREAM = 1
+# A drop in log density of this much is four standard deviations along one axis.
+_DISPERSION = 8.0
 
 
-def find_start(
-    problem: Problem[Any], chain: int, particles: int, path: Floats, budget: Budget
-) -> Floats:
-    """Return the coordinates of a start, and write a path that is possible under it."""
-    search = _Search(problem, chain, max(particles, LEAST_PARTICLES), path, budget)
-    movable = [axis for axis, name in enumerate(problem.free) if name not in problem.start]
-    for tried in range(1, _MOST_CANDIDATES + 1):
-        search.consider(search.candidate(from_prior=tried % 2 == 0))
-        if search.height > -math.inf and (tried >= _CANDIDATES or not movable):
-            break
-        if not movable and tried >= _CANDIDATES:
-            break
-    if search.height == -math.inf:
-        if not movable and search.failure:
-            raise search.failure
-        cause = search.failure.message if search.failure else "The prior rules them all out."
-        raise JobError(
-            "no_starting_point",
-            f"None of {tried} starting points could give rise to the data. Give values in 'start', "
-            f"or use more particles. The last failure: {cause}",
-        )
-    for axis in movable * _CLIMBS_PER_PARAMETER:
-        step = np.zeros(len(search.best))
-        step[axis] = search.random.normal() * max(
-            1.0, abs(search.best[axis]) * search.random.random()
-        )
-        while search.consider(search.best + step):
-            step *= 2
-    return search.best
+def scouting_likelihood(
+    problem: Problem[Any], particles: int = LEAST_PARTICLES
+) -> ParticleLikelihood:
+    """A small filter, for a sampler that has no likelihood of its own."""
+    proposal = getattr(problem.options, "proposal", None) or "bootstrap"
+    kernels = forward_kernels(problem.model, Mode.FILTER, proposal)
+    count, steps = max(particles, LEAST_PARTICLES), problem.series.steps
+    return ParticleLikelihood(
+        ForwardPass(problem, Mode.FILTER, count, 0.5, steps, True, kernels=kernels)
+    )
 
 
-class _Search:
+class Search:
     def __init__(
-        self, problem: Problem[Any], chain: int, particles: int, path: Floats, budget: Budget
+        self,
+        problem: Problem[Any],
+        likelihood: Likelihood,
+        stream: Stream,
+        budget: Budget,
+        path: Floats | None = None,
     ) -> None:
-        self._problem, self._path, self._budget = problem, path, budget
-        self._stream: Stream = new_stream(problem.seed, chain, _STREAM)
-        self.random = np.random.default_rng(self._stream)
-        steps = problem.series.steps
-        self._forward = ForwardPass(problem, Mode.FILTER, particles, 0.5, steps, keeps_lineage=True)
+        """`path`, if given, is kept as one that is possible at `point`."""
+        self._problem, self._likelihood, self._budget, self._path = (
+            problem,
+            likelihood,
+            budget,
+            path,
+        )
+        self._stream, self._random = stream, np.random.default_rng(stream)
+        self._prior = Prior(problem, likelihood.parameters)
+        self._movable = [
+            axis for axis, name in enumerate(problem.free) if name not in problem.start
+        ]
+        self.point, self.height = np.zeros(len(problem.free)), -math.inf
+        self._failure: JobError | None = None
+
+    def climb(self) -> None:
+        """Leave `point` near a mode, with the parameters in `start` as they were given."""
+        candidates = _Candidates(self._problem, self._stream, self._random)
+        for tried in range(1, (_MOST_CANDIDATES if self._movable else _CANDIDATES) + 1):
+            self._consider(
+                candidates.from_prior() if tried % 2 == 0 else candidates.near_origin(), self.height
+            )
+            if self.height > -math.inf and (tried >= _CANDIDATES or not self._movable):
+                break
+        else:
+            if self._failure and not self._movable:
+                raise self._failure
+            cause = self._failure.message if self._failure else "The prior rules them all out."
+            raise JobError(
+                "no_starting_point",
+                f"None of {tried} starting points could give rise to the data. Give values in "
+                f"'start', or use more particles. The last failure: {cause}",
+            )
+        for axis in self._movable * _CLIMBS_PER_PARAMETER:
+            reach = max(1.0, abs(self.point[axis])) * 10 ** self._random.uniform(-1.5, 0.3)
+            step = np.eye(len(self.point))[axis] * self._random.normal() * reach
+            while self._consider(self.point + step, self.height):
+                step *= 2
+
+    def disperse(self) -> None:
+        """Chains that all began at the mode would agree even if they could not mix."""
+        floor = self.height
+        for axis in self._movable:
+            floor -= _DISPERSION / math.sqrt(len(self._movable))
+            step = (
+                np.eye(len(self.point))[axis]
+                * self._random.normal()
+                * max(2.0, abs(self.point[axis]))
+            )
+            for halvings in range(12):
+                if self._consider(self.point + step / 2**halvings, floor):
+                    break
+
+    def _consider(self, point: Floats, floor: float) -> bool:
+        height = self._prior.move_to(point)
+        try:
+            height += (
+                self._likelihood.evaluate(self._stream, self._budget) if height > -math.inf else 0
+            )
+        except JobError as error:
+            self._failure = error
+            return False
+        if not height > floor:
+            return False
+        self.point, self.height = point, height
+        if self._path is not None:
+            self._likelihood.accept(self._stream, self._budget, self._path)
+        return True
+
+
+class _Candidates:
+    def __init__(self, problem: Problem[Any], stream: Stream, random: np.random.Generator) -> None:
+        self._problem, self._random = problem, random
         model, free = problem.model, problem.free
-        self._fixed, self._point = problem.parameter_block(), workspace(len(free), 1)
-        values, log_prior = constrained(model, free)
-        given = shared(model.parameter_leaves)
-        self._prior = compile_kernel([*values, log_prior], shared(coordinates(free)), given)
-        self._values, self._coordinates = values, unconstrained(model, free)
-        self._noise = noise = Noise()
+        self._values, self._coordinates = constrained(model, free)[0], unconstrained(model, free)
+        self._given = {**problem.fixed, **problem.start}
+        noise = self._noise = Noise()
         drawn: dict[Expr, Expr] = {}
         for draw in model.priors.draws:
             for value, sample in zip(
-                draw.values, substitute(draw.sample(noise), drawn), strict=True
+                draw.values, draw.given_that(drawn).sample(noise), strict=True
             ):
-                if value.key in free and value.key not in problem.start:
+                if value.key not in self._given:
                     drawn[value] = sample
-        outputs = substitute(model.parameter_leaves, drawn)
-        self._prior_draw = compile_kernel(outputs, given, shared([*noise.normals, *noise.uniforms]))
-        self.best, self.height = np.zeros(len(free)), -math.inf
-        self.failure: JobError | None = None
-
-    def candidate(self, from_prior: bool) -> Floats:
-        problem = self._problem
-        given = {**problem.fixed, **problem.start}
-        known: dict[Expr, Any] = by_leaf(given)
-        if from_prior:
-            known = dict(
-                zip(problem.model.parameter_leaves, self._draw_from_prior(given), strict=True)
-            )
-        else:
-            point = self.random.uniform(-2, 2, len(problem.free))
-            mapped = evaluate(
-                self._values, known | dict(zip(coordinates(problem.free), point, strict=True))
-            )
-            pairs = zip(problem.model.parameter_leaves, self._values, strict=True)
-            known = {parameter: mapped[value] for parameter, value in pairs} | known
-        found = evaluate(self._coordinates, known)
-        return np.array([found[coordinate] for coordinate in self._coordinates])
-
-    def consider(self, point: Floats) -> bool:
-        """Keep `point` if it is the best so far."""
-        forward = self._forward
-        self._point[:, 0] = point
-        self._prior.bind(1, forward.parameters, self._point, self._fixed)()
-        log_prior = forward.parameters[-1, 0]
-        if not math.isfinite(log_prior):
-            return False
-        forward.use_parameters()
-        try:
-            for _ in forward.run(self._stream):
-                self._budget.check()
-        except JobError as error:
-            self.failure = error
-            return False
-        if not log_prior + forward.log_likelihood > self.height:
-            return False
-        self.best, self.height = point, log_prior + forward.log_likelihood
-        forward.draw_path(self._stream, self._path, self._budget.check)
-        return True
-
-    def _draw_from_prior(self, given: dict[str, float]) -> Floats:
-        names, noise = self._problem.model.parameters, self._noise
-        shocks = [
-            *self.random.normal(size=len(noise.normals)),
-            *self.random.random(len(noise.uniforms)),
-        ]
-        out, values, lines = (
-            workspace(count, 1) for count in (len(names), len(names), len(shocks))
+        shocks = [*noise.normals, *noise.uniforms]
+        kernel = compile_kernel(
+            substitute(model.parameter_leaves, drawn),
+            shared(model.parameter_leaves),
+            shared(shocks),
         )
-        values[:, 0], lines[:, 0] = [given.get(name, math.nan) for name in names], shocks
-        self._prior_draw.bind(1, out, values, lines, stream=self._stream)()
-        return out[:, 0]
+        self._drawn, given, self._shocks = (
+            workspace(size, 1) for size in (*[len(model.parameters)] * 2, len(shocks))
+        )
+        given[:, 0] = [self._given.get(name, 0.0) for name in model.parameters]
+        self._draw = kernel.bind(1, self._drawn, given, self._shocks, stream=stream)
+
+    def from_prior(self) -> Floats:
+        normals, uniforms = len(self._noise.normals), len(self._noise.uniforms)
+        self._shocks[:, 0] = [*self._random.normal(size=normals), *self._random.random(uniforms)]
+        self._draw()
+        return self._point_of(
+            dict(zip(self._problem.model.parameter_leaves, self._drawn[:, 0], strict=True))
+        )
+
+    def near_origin(self) -> Floats:
+        problem, known = self._problem, by_leaf(self._given)
+        point = self._random.uniform(-2, 2, len(problem.free))
+        mapped = evaluate(
+            self._values, known | dict(zip(coordinates(problem.free), point, strict=True))
+        )
+        pairs = zip(problem.model.parameter_leaves, self._values, strict=True)
+        return self._point_of({parameter: mapped[value] for parameter, value in pairs} | known)
+
+    def _point_of(self, parameters: dict[Expr, Any]) -> Floats:
+        found = evaluate(self._coordinates, parameters)
+        return np.array([found[coordinate] for coordinate in self._coordinates])

@@ -24,8 +24,14 @@ FINITE = MODEL.replace("Normal(0, 1)", "Bernoulli(a)").replace(
 )
 MODELS = {"kalman": LINEAR, "forward_backward": FINITE}
 """For the methods that need structure."""
+BRIEF = {"particles": 5, "chains": 2, "warmup": 40, "draws": 21}
 JOBS = [
     ("smooth", {"name": "forward_backward", "trajectories": 5}, KNOWN),
+    ("sample", {"name": "pg", **BRIEF}, {}),
+    ("sample", {"name": "pgbs", **BRIEF}, {}),
+    ("sample", {"name": "pgrbs", "block": 2, **BRIEF}, {}),
+    ("sample", {"name": "pmmh", "correlation": 0.9, "states": "weighted", **BRIEF}, {}),
+    ("smooth", {"name": "pimh", "states": "backward", **BRIEF}, KNOWN),
     ("smooth", {"name": "kalman", "trajectories": 5}, KNOWN),
     ("simulate", {"name": "simulate", "trajectories": 5}, KNOWN),
     ("filter", {"name": "particle_filter", "particles": 30_001, "replicates": 3}, KNOWN),
@@ -39,7 +45,14 @@ JOBS = [
     ("smooth", {"name": "mh_ips", "particles": 50, "trajectories": 9, "replicates": 2}, KNOWN),
     (
         "sample",
-        {"name": "pgas", "particles": 5, "chains": 2, "warmup": 100, "draws": 21, "thin_states": 4},
+        {
+            "name": "pgas",
+            "particles": 5,
+            "chains": 2,
+            "warmup": 100,
+            "draws": 21,
+            "trajectories": 10,
+        },
         {},
     ),
 ]

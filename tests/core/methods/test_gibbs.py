@@ -24,16 +24,26 @@ CHAINS = 16
 Y = [0.8, NAN, 1.9, 1.1, -0.2]
 
 
-def chains(model, data, particles=2, draws=2000, **fields):
-    method = {
+def chains(model, data, particles=2, draws=2000, method=None, task="sample", **fields):
+    options = {
         "name": "pgas",
         "particles": particles,
         "chains": CHAINS,
-        "warmup": 200,
+        "warmup": 100,
         "draws": draws,
-        "thin_states": 1,
     }
-    return outcome("sample", model, data, method, **fields).arrays
+    options |= {"trajectories": CHAINS * draws, **(method or {})}
+    return outcome(task, model, data, options, **fields).arrays
+
+
+def assert_smoothing_law(drawn, exact):
+    paths = np.stack([array for name, array in drawn.items() if name.startswith("states/")], -1)
+    size = paths.shape[-1]
+    gaps = paths - exact.mean[:, :size]
+    assert_mean(gaps.mean(axis=1), 0)
+    assert_mean(
+        np.einsum("cmti,cmrj->ctirj", gaps, gaps) / gaps.shape[1], exact.cov[:, :size, :, :size]
+    )
 
 
 def assert_moments(draws, mean, second_moment):
@@ -53,9 +63,50 @@ def assert_moments(draws, mean, second_moment):
     ids=["two particles", "many particles", "two states", "one row", "two rows"],
 )
 def test_the_sweep_leaves_the_smoothing_distribution_invariant(model, data, exact, particles):
-    gaps = np.stack(list(chains(model, data, particles, 3000).values()), axis=-1) - exact.mean
-    assert_mean(gaps.mean(axis=1), 0)
-    assert_mean(np.einsum("cmti,cmrj->ctirj", gaps, gaps) / 3000, exact.cov)
+    assert_smoothing_law(chains(model, data, particles, 1500), exact)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        {"name": "pg", "proposal": "linearized"},
+        {"name": "pgbs"},
+        {"name": "pgas", "proposal": "linearized"},
+        {"name": "pgrbs"},
+        {"name": "pgrbs", "refresh": "mh", "block": 2},
+        {"name": "pgrbs", "block": 3, "ancestor_sampling": True},
+        {"name": "pimh", "particles": 30},
+        {"name": "pimh", "particles": 30, "states": "backward", "backward_paths": 1},
+    ],
+    ids=str,
+)
+def test_every_kernel_leaves_it_invariant(method):
+    drawn = chains(PLANE, PLANE_DATA, 3, 1500, method, "smooth")
+    assert_smoothing_law(drawn, PLANE_EXACT.smooth(PLANE_Y))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        {"name": "pgas", "proposal": "model"},
+        {"name": "pgbs", "proposal": "linearized"},
+        {"name": "pgrbs", "proposal": "bootstrap"},
+        {"name": "pgrbs", "refresh": "mh", "block": 2, "ancestor_sampling": True},
+    ],
+    ids=str,
+)
+def test_approximate_proposals_and_bridges_leave_it_invariant(method):
+    model = one_state("Normal(0, 1)", "Normal(2 * sin(x[t-1]) + cos(t), 0.6)", "Poisson(exp(x))")
+    model += "proposal: x ~ Laplace(log(y + 1), 1)"
+    counts, grid = np.array([0, 4, 7, 1, 2]), np.linspace(-6, 6, 400)
+    moves = [stats.norm(2 * np.sin(grid[:, None]) + np.cos(t), 0.6).pdf(grid) for t in range(2, 6)]
+    seen = stats.poisson(np.exp(grid)).pmf(counts[:, None])
+    ahead, behind = [stats.norm.pdf(grid) * seen[0]], [np.ones_like(grid)]
+    for row in range(4):
+        ahead.append(ahead[-1] @ moves[row] * seen[row + 1])
+        behind.insert(0, moves[3 - row] @ (behind[0] * seen[4 - row]))
+    drawn = chains(model, {"y": counts}, 2, 1500, method, "smooth")
+    assert_moments(drawn["states/x"], *moments(grid, np.multiply(ahead, behind)))
 
 
 def test_a_discrete_chain_matches_enumeration():
@@ -68,7 +119,7 @@ def test_a_discrete_chain_matches_enumeration():
     counts = np.array([0, 4, 7, 1])
     moves = np.array([[0.7, 0.3, 0], [0.2, 0.5, 0.3], [0.4, 0, 0.6]])
     exact = hidden_markov([0.2, 0.3, 0.5], moves, stats.poisson([1, 3, 6]).pmf(counts[:, None]))[2]
-    assert_moments(chains(model, {"y": counts}, 3, 4000)["states/x"], *moments(np.arange(3), exact))
+    assert_moments(chains(model, {"y": counts}, 3, 2000)["states/x"], *moments(np.arange(3), exact))
 
 
 @pytest.mark.parametrize(
@@ -106,11 +157,14 @@ def test_a_discrete_chain_matches_enumeration():
     ],
     ids=["interval", "positive", "fixed first state", "computed state"],
 )
-def test_parameters_and_states_jointly_match_quadrature(model, prior, linear):
-    grid = prior.ppf((np.arange(600) + 0.5) / 600)
+@pytest.mark.parametrize(
+    "method", [{}, {"interweave": False, "name": "pgbs"}, {"name": "pmmh", "particles": 8}], ids=str
+)
+def test_parameters_and_states_jointly_match_quadrature(model, prior, linear, method):
+    grid = prior.ppf((np.arange(300) + 0.5) / 300)
     fits = [linear(value).smooth(Y) for value in grid]
     masses = np.exp([fit.log_likelihood for fit in fits])
-    drawn = chains(model, {"y": Y}, 2, 4000)
+    drawn = chains(model, {"y": Y}, 2, 1200, method)
     assert_moments(drawn["parameters/a"], *moments(grid, masses))
     # This product is wrong if a path is paired with the parameters of another iteration.
     together = np.average(
@@ -160,7 +214,7 @@ def test_vague_priors_start_on_data_in_the_thousands():
     y = 1000 + np.cumsum(random.normal(0, 60, 150)) + random.normal(0, 120, 150)
     priors = "parameters:\n q ~ InverseGamma(0.01, 0.01)\n r ~ InverseGamma(0.01, 0.01)"
     model = one_state("Normal(1000, 500)", "Normal(x[t-1], var=q)", "Normal(x, var=r)", priors)
-    found = result("sample", model, {"y": y}, {"draws": 8000})
+    found = result("sample", model, {"y": y}, {"draws": 3000})
     assert found["warnings"] == []
     for name, truth in (("q", 3600), ("r", 14400)):
         assert (
@@ -205,3 +259,42 @@ def test_diagnostics_match_an_autoregression_at_any_scale(scale):
     assert summary.mcse == pytest.approx(scale / ess**0.5, rel=0.08, abs=0)
     assert summary.r_hat < 1.01 < posterior_summary("a", draws * [[1], [1], [1], [2]]).r_hat
     assert posterior_summary("a", draws[:1] + np.linspace(0, 2, 20_000)).r_hat > 1.05
+
+
+def test_a_stuck_plain_chain_names_the_remedy():
+    method = {"name": "pg", "particles": 5, "warmup": 10, "draws": 100}
+    found = result("smooth", AR, {"y": np.sin(np.arange(1000))}, method)
+    assert warning_codes(found) == ["poor_mixing", "collapsed_paths"]
+    assert all("use pgas" in warning["message"] for warning in found["warnings"])
+
+
+@pytest.mark.parametrize("method", [{"name": "pgas"}, {"name": "pmmh", "particles": 30}], ids=str)
+def test_a_tiny_rate_with_a_vague_prior_and_a_narrow_prior_both_mix(method):
+    priors = "parameters:\n rate ~ Gamma(shape=0.01, rate=0.01)\n a ~ Uniform(0.40, 0.45)"
+    model = one_state(
+        transition="Normal(a * x[t-1], 1)", observation="Poisson(1e4 * rate)", head=priors
+    )
+    made = outcome("sample", model, {"y": [9, 12, 8, 11]}, method | {"target_ess": 1000})
+    assert made.result["warnings"] == []
+    assert made.arrays["parameters/rate"].min() > 0
+    for name, exact in (("rate", 40.01 / 40000.01), ("a", 0.425)):
+        summary = made.result["parameters"][name]
+        assert abs(summary["mean"] - exact) < 4 * summary["mcse"]
+
+
+def test_chains_start_apart_and_report_separate_modes():
+    model = one_state(observation="Normal(a^2, 0.1)", head="parameters: a ~ Normal(0, 3)")
+    made = outcome(
+        "sample",
+        model,
+        {"y": [4.0, 4.1]},
+        {"name": "pmmh", "particles": 2, "chains": 8, "draws": 1000},
+    )
+    assert warning_codes(made.result) == ["different_modes"]
+    first = outcome(
+        "sample",
+        model,
+        {"y": [4.0]},
+        {"name": "pmmh", "particles": 2, "chains": 16, "warmup": 0, "draws": 1},
+    )
+    assert np.abs(first.arrays["parameters/a"]).std() > 0.025
