@@ -16,7 +16,7 @@ from backsim_core.language.kernel import Kernel, compile_kernel, shared, varying
 from backsim_core.language.model import Draw, Model, slots
 from backsim_core.language.row_table import RowTable
 from backsim_core.language.structure import Bound, link_bound, linking_draws, log_link
-from backsim_core.numerics.arrays import Floats, Indices, workspace
+from backsim_core.numerics.arrays import Floats, Indices
 
 
 class Program(NamedTuple):
@@ -77,8 +77,8 @@ def backward_kernels(model: Model, rejects: bool = False) -> BackwardKernels:
 
 
 def filled(table: RowTable, forward: ForwardPass) -> Floats:
-    lines = workspace(len(table.entries), forward.steps)
-    table.fill.bind(forward.steps, lines, forward.parameters, forward.problem.series.table)()
+    lines, fill = table.filler(forward.parameters, forward.problem.series.table, forward.steps)
+    fill()
     return lines
 
 

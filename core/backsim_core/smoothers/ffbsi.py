@@ -69,8 +69,8 @@ class Ffbsi(TrajectoryOptions):
         exhaustive = self.particles * WEIGHT_WORK
         if self.backward == "exhaustive" or link_bound(model) is None:
             return 10 + exhaustive
-        # How often trials succeed is not known beforehand; this is typical.
-        return 10 + min(exhaustive, 10) + (exhaustive / (1 + self.trials) if self.trials else 0)
+        # How often trials succeed is not known beforehand; this is about one in twenty.
+        return 10 + min(exhaustive, 30) + (exhaustive / (1 + self.trials) if self.trials else 0)
 
     def needs_lineage(self) -> bool:
         return self.backward == "mh"

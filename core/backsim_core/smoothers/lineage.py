@@ -45,7 +45,7 @@ class MhFfbp(TrajectoryOptions):
     model_config = example(name="mh_ffbp", particles=5000, trajectories=1000, steps=20)
     name: Literal["mh_ffbp"] = "mh_ffbp"
     steps: Count = Field(20, description="Metropolis-Hastings moves for each state.")
-    collapse_remedy: ClassVar[str] = "Use more steps or particles."
+    collapse_remedy: ClassVar[str] = "Use more steps or particles, or the proposal 'linearized'."
 
     def walker(self, forward: ForwardPass, trajectories: int) -> Walker:
         return ProposingWalker(forward, trajectories, self.steps)
@@ -63,7 +63,9 @@ class MhIps(TrajectoryOptions):
     model_config = example(name="mh_ips", particles=5000, steps=50)
     name: Literal["mh_ips"] = "mh_ips"
     steps: Count = Field(50, description="Sweeps over the rows.")
-    collapse_remedy: ClassVar[str] = "Use more steps or particles, or ffbsi."
+    collapse_remedy: ClassVar[str] = (
+        "Use more steps or particles, the proposal 'linearized', or ffbsi."
+    )
     keeps_slots: ClassVar[bool] = True
 
     def walker(self, forward: ForwardPass, trajectories: int) -> Walker:

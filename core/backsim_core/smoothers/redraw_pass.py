@@ -1,19 +1,23 @@
 """Samplers that give trajectories states which the filter never drew."""
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 
+from backsim_core.errors import ModelError
+from backsim_core.filters.forward_kernels import Move, compile_move
 from backsim_core.filters.forward_pass import ForwardPass
+from backsim_core.filters.proposals import Mover, Proposal
 from backsim_core.jobs.protocol import Arrays
 from backsim_core.language.distributions.entry import Noise
-from backsim_core.language.expressions import ZERO, Expr, leaf, substitute, total, where
-from backsim_core.language.kernel import Kernel, compile_kernel, varying
-from backsim_core.language.model import Block, Model, slots
+from backsim_core.language.expressions import Expr, leaf, substitute, where
+from backsim_core.language.kernel import POSITION, varying
+from backsim_core.language.model import Model, joint_log_density, slots
 from backsim_core.language.row_table import RowTable
-from backsim_core.language.structure import log_link
+from backsim_core.language.structure import linking_draws
+from backsim_core.language.unrolling import filled_in, following, unroll
 from backsim_core.numerics.arrays import Floats, workspace
 from backsim_core.numerics.streams import Stream
 from backsim_core.smoothers import redraw_loop as loop
@@ -21,49 +25,41 @@ from backsim_core.smoothers.backward_kernels import filled, first_nan, pair_erro
 from backsim_core.smoothers.history import WORK_AT_ONCE, Progress
 from backsim_core.smoothers.walk import STEP, Walker
 
-
-@dataclass(frozen=True)
-class _Kernels:
-    table: RowTable
-    draws: list[tuple[Kernel, Noise]]
-    """From `initial`, then from the transition. They read the table, parents and noise."""
-    observe: Kernel
-    """The observations' log density. Reads the table, parents and states."""
-    link: Kernel
-    """Adds the link to a score. Reads the table, states, later states and the score."""
+_IS_FRESH = leaf("is_fresh")
 
 
 @lru_cache(maxsize=64)
-def _kernels(model: Model) -> _Kernels:
-    noises, score = (Noise(), Noise()), leaf("score")
-    current = slots("current", model.slot_count)
-    drawn = [
-        _drawn(model.initial, current, noises[0]),
-        _drawn(model.transition, current, noises[1]),
+def _moves(model: Model, proposal: Proposal) -> tuple[RowTable, list[Move]]:
+    """In the order of `Program.moves`."""
+    kinds = [(Noise(), first, last) for first, last in product((True, False), repeat=2)]
+    outputs = [_candidate(model, proposal, *kind) for kind in kinds]
+    table = RowTable(model, [node for nodes in outputs for node in nodes], rows_ahead=1)
+    parents = varying(slots("previous", model.slot_count))
+    reference = varying([*slots("reference", 2 * model.slot_count), _IS_FRESH])
+    return table, [
+        compile_move(nodes, noise, table.source, parents, reference)
+        for nodes, (noise, *_) in zip(outputs, kinds, strict=True)
     ]
-    observed = total(draw.log_density for draw in model.observation.draws)
+
+
+def _candidate(
+    model: Model, proposal: Proposal, noise: Noise, is_first: bool, is_last: bool
+) -> list[Expr]:
+    """A state's slots and log weight. A linearized proposal heeds the later state too."""
+    bridges = proposal == "linearized" and not is_last
+    mover = Mover(model, noise, is_first, is_conditional=True, bridge=int(bridges))
+    drawn, log_weight = mover.move(proposal)
+    [row] = unroll(model, is_first, lambda draw, _: [drawn[slot.key] for slot in draw.values])
+    if not (is_last or bridges):
+        later = slots("reference", 2 * model.slot_count)[model.slot_count :]
+        beyond = following(model, row, 1)
+        beyond.update(zip(slots("current", model.slot_count), later, strict=True))
+        linked = log_weight + joint_log_density(filled_in(linking_draws(model), beyond))
+        log_weight = where(log_weight > -math.inf, linked, log_weight)
     # A state that the observations rule out may be one from which the model cannot go on.
-    linked = where(score > -math.inf, score + log_link(model), -math.inf)
-    table = RowTable(model, [*drawn[0], *drawn[1], observed, linked])
-    parents = table.source, varying(slots("previous", model.slot_count))
-    return _Kernels(
-        table,
-        [
-            (compile_kernel(values, *parents, varying([*noise.normals, *noise.uniforms])), noise)
-            for values, noise in zip(drawn, noises, strict=True)
-        ],
-        compile_kernel([observed], *parents, varying(current)),
-        compile_kernel([linked], *parents, varying(current), varying([score])),
-    )
-
-
-def _drawn(block: Block, current: list[Expr], noise: Noise) -> list[Expr]:
-    values: dict[Expr, Expr] = dict.fromkeys(current, ZERO)
-    for draw in block.draws:
-        values.update(zip(draw.values, substitute(draw.sample(noise), values), strict=True))
-    for target, state in block.computed:
-        [values[target]] = substitute([state.value], values)
-    return [values[node] for node in current]
+    is_ruled_out = joint_log_density(row.observations).equals(-math.inf)
+    # The mover keeps the reference at position 0; here a flag asks that of every position.
+    return substitute([*drawn, where(is_ruled_out, -math.inf, log_weight)], {POSITION: _IS_FRESH})
 
 
 class _Redrawing(Walker):
@@ -71,43 +67,35 @@ class _Redrawing(Walker):
         self, forward: ForwardPass, trajectories: int, moves: int, keeps_slots: bool
     ) -> None:
         super().__init__(forward, trajectories, keeps_slots)
-        model = forward.problem.model
-        kernels = self._kernels = _kernels(model)
-        first, later = (
-            (kernel.address, len(noise.normals), len(noise.uniforms))
-            for kernel, noise in kernels.draws
-        )
-        table = filled(kernels.table, forward)
-        self._program = loop.Program(
-            first, later, kernels.observe.address, kernels.link.address, table
-        )
-        states, parents, candidates = workspace(3, model.slot_count, trajectories)
+        problem, lines = forward.problem, forward.problem.model.slot_count
+        table, self._moves = _moves(problem.model, problem.options.proposal)
+        calls = np.array([move.calling for move in self._moves]).reshape(2, 2, 3)
+        self._program = loop.Program(calls, filled(table, forward))
         self._site = loop.Site(
             moves=moves,
-            states=states,
-            parents=parents,
-            candidates=candidates,
+            reference=workspace(2 * lines + 1, trajectories),
+            parents=workspace(lines, trajectories),
+            candidates=workspace(lines + 1, trajectories),
             proposed=workspace(trajectories, dtype=np.int32),
-            noise=workspace(max(sum(first[1:]), sum(later[1:])), trajectories),
-            offered=workspace(1, trajectories),
+            noise=workspace(
+                max(move.normals + move.uniforms for move in self._moves), trajectories
+            ),
             scores=workspace(trajectories),
         )
 
     def _redraw(self, stream: Stream, lowest: int, from_filter: bool) -> None:
-        walk, site = self.walk, self._site
-        status = loop.redraw(
+        forward, walk, site = self.forward, self.walk, self._site
+        if not loop.redraw(
             self._program, self.past, walk, site, stream, lowest, WORK_AT_ONCE, from_filter
-        )
-        if status == loop.OK:
+        ):
             return
-        step = int(walk.cursor[STEP])
-        index = first_nan(np.vstack([site.candidates, site.offered]), walk.size)
+        step, index = int(walk.cursor[STEP]), first_nan(site.candidates, walk.size)
         state = site.candidates[:, index]
-        if status == loop.NAN_IN_LINK:
-            raise pair_error(self.forward, step + 1, state, walk.later[:, index])
         parent = site.parents[:, index] if step else state
-        weighed = self.forward.problem.model.observation.draws
-        raise pair_error(self.forward, step, parent, state, weighed)
+        error = pair_error(forward, step, parent, state, forward.problem.model.observation.draws)
+        if isinstance(error, ModelError) or step + 1 == forward.steps:
+            raise error
+        raise pair_error(forward, step + 1, state, walk.later[:, index])
 
 
 class ProposingWalker(_Redrawing):

@@ -16,13 +16,15 @@ from backsim_core.filters.options import UNIT_WORK, ForwardOptions, forward_pass
 from backsim_core.jobs.method import Cost, Count, Findings, Method, Problem, Unit, split
 from backsim_core.jobs.protocol import Arrays, Budget, Slice
 from backsim_core.jobs.result import JobWarning
-from backsim_core.jobs.summaries import by_name, statistics_of
+from backsim_core.jobs.summaries import by_name
 from backsim_core.language.model import Model
-from backsim_core.numerics.arrays import Floats, Indices, padded
+from backsim_core.numerics.arrays import Floats, Indices, padded, workspace
 from backsim_core.numerics.compiled import compiled
+from backsim_core.numerics.moments import STATISTICS, new_histogram
 from backsim_core.numerics.streams import new_stream
 from backsim_core.smoothers import common
 from backsim_core.smoothers.history import Progress, history_bytes, steps_kept
+from backsim_core.smoothers.marginals import FIRST_STATISTIC, record
 from backsim_core.smoothers.walk import MOVED, Walker
 
 _MOST_BATCHES = 64
@@ -124,7 +126,9 @@ def _advance(problem: _Problem, unit: Unit, state: Arrays | None, budget: Budget
 def _combine(problem: _Problem, outputs: list[Arrays]) -> Findings:
     options, series = problem.options, problem.series
     replicates, rows = options.replicates or 1, slice(series.first_step, None)
-    paths = np.concatenate([output["paths"][rows] for output in outputs], axis=2)
+    padded_paths = workspace(series.rows, len(problem.model.states), options.trajectories)
+    paths = padded_paths[..., : options.trajectories]
+    np.concatenate([output["paths"][rows] for output in outputs], axis=2, out=paths)
     distinct, ess = count_origins(problem, [output["origins"] for output in outputs])
     diagnostics = common.diversity(distinct, ess)
     trials, accepted, exhaustive = np.sum([output["tally"] for output in outputs], axis=0).tolist()
@@ -134,13 +138,26 @@ def _combine(problem: _Problem, outputs: list[Arrays]) -> Findings:
         draws = max(1, (series.steps - 1) * options.trajectories)
         diagnostics["exhaustive_share"] = exhaustive / draws
     found = common.smoothed_findings(
-        problem, outputs[:replicates], statistics_of(paths), diagnostics
+        problem, outputs[:replicates], _statistics(padded_paths, options.trajectories), diagnostics
     )
     found.arrays = by_name("states", problem.model.states, paths.transpose(1, 2, 0))
     found.warnings += common.collapsed_paths(
         problem, ess, options.trajectories, options.collapse_remedy
     ) or options.own_warnings(problem, outputs)
     return found
+
+
+def _statistics(paths: Floats, count: int) -> Floats:
+    """In linear time: this part cannot be shared among workers, and sorting would dominate it."""
+    rows, states = paths.shape[:2]
+    weights, histogram = workspace(count), new_histogram(count)
+    weights[:count] = 1.0
+    lines = np.empty((rows, FIRST_STATISTIC + STATISTICS * states))
+    for draws, line in zip(paths, lines, strict=True):
+        record(draws, weights, count, histogram, line)
+    statistics = lines[:, FIRST_STATISTIC:].reshape(rows, states, STATISTICS)
+    statistics[..., 1] *= count / max(1, count - 1)
+    return statistics
 
 
 def count_origins(problem: _Problem, batches: list[Indices]) -> tuple[Floats, Floats]:

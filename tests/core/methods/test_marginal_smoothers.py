@@ -66,10 +66,11 @@ def test_means_and_variances_are_exact(case, name):
     assert_mean(sd**2 + (mean - case.mean) ** 2, case.variance, slack)
 
 
+@pytest.mark.parametrize("forward", [{}, {"auxiliary": True, "resampling": "residual"}])
 @pytest.mark.parametrize("count", [1, 5, 70])
-def test_ffbsm_gives_the_enumerated_weights(count, monkeypatch):
+def test_ffbsm_gives_the_enumerated_weights(count, forward, monkeypatch):
     monkeypatch.setattr(mixing, "WORK_AT_ONCE", 200)
-    job = prepared("smooth", AR, DATA, {"name": "ffbsm", "particles": count})
+    job = prepared("smooth", AR, DATA, {"name": "ffbsm", "particles": count, **forward})
     _, states, weights = history(job)
     for step in reversed(range(len(states) - 1)):
         kernel = weights[step, :, None] * link(states[step], states[step + 1])

@@ -19,6 +19,7 @@ NEED_DENSITY = [
         for backward in ("adaptive", "exhaustive", "rejection", "early_stopping", "mh")
     ),
     *({"name": name, "trajectories": 50, "steps": 3} for name in ("mh_ffbp", "mh_ips")),
+    {"name": "mh_ffbp", "trajectories": 50, "proposal": "linearized", "auxiliary": True},
     *({"name": name} for name in ("ffbsm", "mh_marginal", "tanizaki", "two_filter")),
 ]
 ALL = [*NEED_DENSITY, {"name": "genealogy", "trajectories": 50}, {"name": "fixed_lag", "lag": 3}]
@@ -46,7 +47,7 @@ def test_replaying_the_history_from_checkpoints_changes_no_bit(method, rows, mon
 @each(ALL)
 def test_any_small_job_gives_ordered_finite_summaries_and_reproduces(method):
     random = np.random.default_rng(5)
-    model = one_state("Gamma(2, rate=1)", "Gamma(3, rate=3 / (x[t-1] + 1))", "Poisson(x)")
+    model = one_state("Gamma(2, rate=1)", "LogNormal(log(x[t-1] + 1), 0.5)", "Poisson(x)")
     for seed in range(12):
         rows = random.integers(1, 7)
         data = {"y": np.where(random.random(rows) < 0.3, np.nan, random.poisson(2, rows))}

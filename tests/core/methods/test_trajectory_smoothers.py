@@ -1,10 +1,14 @@
+from itertools import product
+
 import numpy as np
 import pytest
+from scipy import stats
 
 from backsim_core.filters.options import forward_pass
 from backsim_core.numerics.streams import new_stream
 from backsim_core.smoothers.history import Progress
 from backsim_core.smoothers.redraw_pass import SweepingWalker
+from tests.core.exact import moments
 from tests.core.models import AR, AR_DATA, one_state
 from tests.core.smoothing import CASES, NO_DENSITY
 from tests.core.support import assert_mean, outcome, prepared, result, warning_codes
@@ -14,6 +18,7 @@ METHODS = {
     "ffbsi mh": {"name": "ffbsi", "backward": "mh", "steps": 3},
     "mh_ffbp": {"name": "mh_ffbp", "steps": 3},
     "mh_ips": {"name": "mh_ips", "steps": 3},
+    "mh_ffbp guided": {"name": "mh_ffbp", "steps": 2, "proposal": "linearized", "auxiliary": True},
     "genealogy": {"name": "genealogy"},
 }
 
@@ -35,6 +40,8 @@ def trajectories(model, data, method, runs=20):
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_means_and_covariances_at_lag_one_and_every_other_are_exact(case, method):
+    if case is CASES["discrete"]:
+        method = {**method, "proposal": "bootstrap"}
     assert_moments(trajectories(case.model, case.data, method), case)
 
 
@@ -42,17 +49,28 @@ def test_genealogy_needs_no_transition_density():
     assert_moments(trajectories(NO_DENSITY, AR_DATA, {"name": "genealogy"}), CASES["gaps"])
 
 
-@pytest.mark.parametrize("name", ["gaps", "observed change", "discrete"])
-def test_sweeps_reach_the_exact_answer_from_two_particles(name):
+@pytest.mark.parametrize(
+    ("name", "proposal"),
+    [
+        *product(["gaps", "observed change"], ["bootstrap", "linearized", "model"]),
+        ("staged draws", "linearized"),
+        ("early start", "linearized"),
+        ("discrete", "bootstrap"),
+    ],
+)
+def test_sweeps_reach_the_exact_answer_from_two_particles(name, proposal):
     case = CASES[name]
-    method = {"name": "mh_ips", "particles": 2, "trajectories": 10_000, "steps": 200}
-    paths = outcome("smooth", case.model, case.data, method).arrays["states/x"]
-    assert_moments(paths.reshape(100, 100, -1, 1), case)
+    model = case.model + "proposal:\n  x ~ StudentT(4, y / 2, 1)\n" * (proposal == "model")
+    method = {"name": "mh_ips", "particles": 2, "trajectories": 5000, "steps": 200}
+    paths = outcome("smooth", model, case.data, {**method, "proposal": proposal}).arrays["states/x"]
+    assert_moments(paths.reshape(100, 50, -1, 1), case)
 
 
-def test_one_sweep_leaves_exact_draws_exact():
+@pytest.mark.parametrize("proposal", ["bootstrap", "linearized"])
+def test_one_sweep_leaves_exact_draws_exact(proposal):
     case, size = CASES["two states"], 50_000
-    problem = prepared("smooth", case.model, case.data, {"name": "mh_ips", "particles": 2}).problem
+    method = {"name": "mh_ips", "particles": 2, "proposal": proposal}
+    problem = prepared("smooth", case.model, case.data, method).problem
     walker = SweepingWalker(forward_pass(problem), size, 1)
     cov = case.cov.reshape(case.mean.size, -1)
     before = np.random.default_rng(1).multivariate_normal(case.mean.ravel(), cov, size)
@@ -63,10 +81,11 @@ def test_one_sweep_leaves_exact_draws_exact():
     assert_moments(after.reshape(100, -1, *case.mean.shape), case)
 
 
-def test_backward_proposals_draw_from_their_kernel_given_three_particles():
+@pytest.mark.parametrize("proposal", ["bootstrap", "linearized"])
+def test_backward_proposals_draw_from_their_kernel_given_three_particles(proposal):
     """With no observations, x[2] given a parent and x[3] is normal, and so is x[3] given that."""
     model, size = one_state(), 100_000
-    method = {"name": "mh_ffbp", "particles": 3, "steps": 150, "ess_threshold": 0}
+    method = {"name": "mh_ffbp", "particles": 3, "steps": 100, "proposal": proposal}
     problem = prepared("smooth", model, {"y": [0.5, np.nan, np.nan]}, method).problem
     forward = forward_pass(problem, 3, keeps_lineage=True)
     walker = problem.options.walker(forward, size)
@@ -100,6 +119,35 @@ def test_the_acceptance_rate_is_that_of_the_moves():
     """A flat likelihood and one row leave nothing to refuse a move for."""
     found = result("smooth", AR, {"y": [np.nan]}, {"name": "mh_ips", "trajectories": 13})
     assert found["diagnostics"]["acceptance_rate"] == 1
+
+
+def test_linearized_sweeps_of_a_linear_model_are_gibbs_sweeps():
+    case, method = CASES["two states"], {"name": "mh_ips", "proposal": "linearized", "steps": 2}
+    assert result("smooth", case.model, case.data, method)["diagnostics"]["acceptance_rate"] == 1
+
+
+def test_linearized_sweeps_of_a_nonlinear_model_match_quadrature():
+    model = one_state("Normal(0, 1)", "Normal(sin(2 * x[t-1]), 0.5)", "Poisson(exp(x))")
+    method = {"name": "mh_ips", "proposal": "linearized", "particles": 2, "steps": 300}
+    paths = outcome("smooth", model, {"y": [0, 3]}, {**method, "trajectories": 10_000}).arrays
+    x = np.linspace(-6, 6, 601)
+    masses = (stats.norm.pdf(x) * stats.poisson.pmf(0, np.exp(x)))[:, None] * (
+        stats.norm.pdf(x, np.sin(2 * x[:, None]), 0.5) * stats.poisson.pmf(3, np.exp(x))
+    )
+    first, second = moments(x, np.array([masses.sum(axis=1), masses.sum(axis=0)]))
+    assert_mean(paths["states/x"], first)
+    assert_mean(paths["states/x"] ** 2, second)
+
+
+def test_the_summaries_are_those_of_the_trajectories():
+    case = CASES["two states"]
+    found = outcome("smooth", case.model, case.data, {"name": "ffbsi", "trajectories": 203})
+    for name, summary in found.result["states"].items():
+        paths = found.arrays[f"states/{name}"]
+        assert summary["mean"] == pytest.approx(paths.mean(axis=0))
+        assert summary["sd"] == pytest.approx(paths.std(axis=0, ddof=1))
+        for share, quantiles in summary["quantiles"].items():
+            assert quantiles == np.quantile(paths, float(share), 0, method="inverted_cdf").tolist()
 
 
 def test_collapsed_lineages_are_reported_and_backward_simulation_mends_them():
