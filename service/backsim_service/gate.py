@@ -9,7 +9,7 @@ from starlette.datastructures import Headers
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from backsim_service.problems import Refusal
+from backsim_service.problems import Refusal, past_limit
 from backsim_service.settings import ServiceSettings, key_digest
 
 LOCAL_OWNER = "local"
@@ -81,10 +81,9 @@ class Gate:
 
     def _check_size(self, size: int) -> None:
         if size > self._max_body_bytes:
-            detail = (
-                f"The body is larger than {self._max_body_bytes:,} bytes (the limit "
-                "max_body_bytes). Send only the columns that the model reads, or raise "
-                "BACKSIM_MAX_BODY_BYTES on the server."
+            remedy = "Send only the columns that the model reads"
+            detail = past_limit(
+                "The body is too large", "max_body_bytes", self._max_body_bytes, remedy
             )
             raise Refusal(413, "limit_exceeded", detail)
 

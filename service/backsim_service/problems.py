@@ -56,6 +56,13 @@ def try_later(status: int, code: str, detail: str, seconds: int) -> Refusal:
     return Refusal(status, code, detail, {"Retry-After": str(seconds)})
 
 
+def past_limit(found: str, limit: str, allowed: int, remedy: str) -> str:
+    return (
+        f"{found}, over {limit} ({allowed:,}). "
+        f"{remedy}, or raise BACKSIM_{limit.upper()} on the server."
+    )
+
+
 def not_found(kind: str) -> Refusal:
     # The same answer for another owner's id, so that it reveals nothing.
     return Refusal(404, "not_found", f"No {kind} has this id. It may have expired or been deleted.")
@@ -75,7 +82,7 @@ def install_handlers(app: FastAPI) -> None:
         return _refusal(request, error).response()
 
     expected = (HTTPException, RequestValidationError, JobError, RedisError, StorageFullError)
-    for kind in (*expected, NewerFormatError, VanishedError, Exception):
+    for kind in (*expected, NewerFormatError, VanishedError, MemoryError, Exception):
         app.add_exception_handler(kind, respond)
 
 
@@ -105,6 +112,10 @@ def _refusal(request: Request, error: Exception) -> Refusal:
         case RedisError():
             detail = "Redis is not answering. Repeat the request, with the same Idempotency-Key."
             return try_later(503, "storage_unavailable", detail, 1)
+        case MemoryError():
+            return Refusal(
+                413, "out_of_memory", "The server has too little memory for this request."
+            )
         case NewerFormatError():
             return Refusal(409, "newer_format", "A later release stored this. Upgrade the server.")
         case VanishedError():

@@ -26,6 +26,8 @@ class ServiceSettings(WorkerSettings):
     allowed_hosts: str = ""
 
     max_body_bytes: int = Field(default=64 * 2**20, gt=0)
+    max_body_values: int = Field(default=10_000_000, gt=0)
+    max_body_fields: int = Field(default=50_000, gt=0)
     max_queued_jobs: int = Field(default=10_000, gt=0)
     max_run_seconds: float = Field(default=30 * _DAY, gt=0)
     retention_seconds: float = Field(default=30 * _DAY, ge=1, le=36_500 * _DAY)

@@ -11,7 +11,7 @@ from backsim_core.errors import JobError
 from backsim_core.jobs import engine
 from backsim_core.jobs.request import JobRequest, parse_request
 from backsim_service.backend import Backend
-from backsim_service.problems import Refusal, try_later
+from backsim_service.problems import Refusal, past_limit, try_later
 from backsim_service.schemas import Submission
 from backsim_service.settings import ServiceSettings
 from backsim_worker.dispatch import call_workers
@@ -67,10 +67,8 @@ async def _create(
     try:
         return await backend.ask(store_and_call)
     except jobs.QueueFullError:
-        detail = (
-            f"{settings.max_queued_jobs:,} jobs are unfinished (the limit max_queued_jobs). Wait "
-            "for some to end, cancel some, or raise BACKSIM_MAX_QUEUED_JOBS on the server."
-        )
+        found, remedy = "This job would make the queue too long", "Wait, cancel some jobs"
+        detail = past_limit(found, "max_queued_jobs", settings.max_queued_jobs, remedy)
         raise try_later(429, "limit_exceeded", detail, 2) from None
 
 

@@ -10,6 +10,7 @@ from fastapi import APIRouter, Depends, Request, Response
 from fastapi.routing import APIRoute
 from fastapi.security import HTTPBearer
 
+from backsim_service import bulk
 from backsim_service.backend import Backend
 from backsim_service.problems import Refusal, documented, not_found
 
@@ -50,12 +51,15 @@ class _StrictJsonRequest(Request):
         """Unlike the standard parser, this one refuses NaN, broken Unicode and deep nesting."""
         if not hasattr(self, "_json"):
             content = (await self.body()).removeprefix(codecs.BOM_UTF8)
+            settings = self.app.state.backend.settings
+            bulk.check_json_text(content, settings)
             try:
                 self._json = pydantic_core.from_json(content, allow_inf_nan=False)
             except ValueError as error:
                 hint = " Write a missing value as null." if b"NaN" in content else ""
                 detail = f"The body is not JSON: {error}.{hint}"
                 raise Refusal(422, "invalid_json", detail) from None
+            bulk.check_json_fields(self._json, settings)
         return self._json
 
 

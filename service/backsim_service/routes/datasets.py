@@ -7,6 +7,7 @@ from fastapi.concurrency import run_in_threadpool
 
 from backsim_core.errors import JobError
 from backsim_core.jobs.tables import read_table
+from backsim_service import bulk
 from backsim_service.problems import documented, not_found
 from backsim_service.routes.common import Owner, TheBackend, checked_id, make_router
 from backsim_service.schemas import Dataset, DatasetWithData
@@ -35,13 +36,10 @@ async def upload_dataset(
     settings = backend.settings
     if request.headers.get("content-type", "").lower().startswith("multipart/"):
         raise JobError("invalid_data", "Send the file's bytes as the body, not inside a form.")
-    table = await run_in_threadpool(read_table, await request.body())
-    if table.rows > settings.max_rows:
-        raise JobError(
-            "limit_exceeded",
-            f"The file has {table.rows:,} rows, more than {settings.max_rows:,} (the limit "
-            "max_rows). Send fewer, or raise BACKSIM_MAX_ROWS on the server.",
-        )
+    content = await request.body()
+    bulk.check_table_text(content, settings)
+    table = await run_in_threadpool(read_table, content)
+    bulk.check_table_rows(table.rows, settings)
     description = {"rows": table.rows, "columns": list(table.columns), "warnings": table.warnings}
     saved = await backend.ask(
         datasets.save, owner, description, table.columns, settings.retention_seconds
