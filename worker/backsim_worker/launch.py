@@ -90,6 +90,10 @@ def _work(store: Store, settings: WorkerSettings, processes: int) -> None:
     signals.worker_shutting_down.connect(lambda **_: drain.begin(), weak=False)
     # Its warning about root is about pickled messages, and only JSON is accepted here.
     warnings.filterwarnings("ignore", category=SecurityWarning)
+    # The pool and the sweep both report a dead process, the latter with its job's id.
+    logging.getLogger("celery.worker.request").addFilter(
+        lambda record: "WorkerLostError" not in record.getMessage()
+    )
     worker = app.Worker(
         concurrency=processes,
         pool_cls="prefork",

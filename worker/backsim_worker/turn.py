@@ -114,6 +114,8 @@ class Turns:
             try:
                 return action()
             except RedisError as error:
+                if "user_script" in str(error):  # a fault in a script, which waiting will not mend
+                    raise
                 if isinstance(error, OutOfMemoryError):
                     deadline = time.monotonic() + self._settings.storage_wait_seconds
                     room_awaited_until = min(room_awaited_until, deadline)

@@ -91,6 +91,7 @@ class Child:
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,  # the parent's may be carrying a result; logs go to stderr
             start_new_session=True,
+            umask=0o077,  # what it stores is private, even in a folder that is not
         )
         self._guard = subprocess.Popen(
             ["/bin/sh", "-c", _GUARD, str(self._process.pid)],

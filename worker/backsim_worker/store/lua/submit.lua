@@ -4,7 +4,7 @@ local job, request, max_queued = cjson.decode(ARGV[1]), ARGV[2], tonumber(ARGV[3
 
 local idempotency = owner_key(job.owner, 'idempotency:' .. job.idempotency_key)
 local earlier = redis.call('GET', idempotency)
-if earlier then
+if earlier and redis.call('EXISTS', job_key(earlier)) == 1 then
   return {'stored', redis.call('HGETALL', job_key(earlier)), 0}
 elseif redis.call('ZCARD', 'backsim:unfinished') >= max_queued then
   return {'queue_full', {}, 0}
