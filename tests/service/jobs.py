@@ -17,7 +17,8 @@ from backsim_worker.store.jobs import NewJob, submit
 
 Job = dict[str, Any]
 
-VARVE = Path(__file__).parents[2] / "examples" / "varve"
+ROOT = Path(__file__).parents[2]
+VARVE = ROOT / "examples" / "varve"
 MODEL = (VARVE / "model.txt").read_text()
 THICKNESS = read_table((VARVE / "data.csv").read_bytes()).columns["thickness"]
 
@@ -30,6 +31,9 @@ def varve(task: str, rows: int = len(THICKNESS), seed: int = 1, **method: Any) -
 
 def tiny(seed: int = 1) -> Job:
     return varve("filter", 20, seed, name="particle_filter", particles=100)
+
+
+FAILING = tiny() | {"model": MODEL.replace("exp(-x)", "exp(-x) * sqrt(x - 100)")}
 
 
 def chains(draws: int, count: int = 2) -> Job:
