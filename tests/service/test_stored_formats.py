@@ -1,0 +1,49 @@
+"""What any earlier release stored still opens."""
+
+import json
+
+import numpy as np
+import pytest
+
+from backsim_worker.store.connection import FORMAT_VERSION
+from tests.service.jobs import problem, tiny, undisturbed
+from tests.service.stored_sample import FOLDER, load
+from tests.stack import BRISK
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_committed_sample_opens_and_its_unfinished_job_finishes(lab, version):
+    sample = json.loads((FOLDER / f"format-{version}.json").read_text())
+    server = lab.serve(workers=1, **BRISK)
+    api, loading = server.api, server.redis.pipeline()
+    load(loading, sample["keys"])
+    loading.execute()
+
+    for path, answer in sample["answers"].items():
+        assert api.get(path).json().items() >= answer.items()
+    assert len(api.get("/v1/jobs").json()["jobs"]) == 4
+    succeeded = sample["succeeded"]
+    arrays = api.outcome(succeeded["id"]).arrays
+    assert {name: array.tolist() for name, array in arrays.items()} == succeeded["arrays"]
+    retry = api.post("/v1/jobs", json=succeeded["job"], headers={"Idempotency-Key": "sample"})
+    assert retry.json()["id"] == succeeded["id"]
+
+    # This fails if checkpoints or draws have changed and DRAWS_VERSION was not raised. It is not
+    # bit for bit, because the checkpoint may come from another kind of CPU.
+    request = sample["keys"][f"backsim:job:{sample['unfinished']}:request"]["string"]
+    resumed = api.outcome(sample["unfinished"]).arrays
+    for name, expected in undisturbed(json.loads(request)).arrays.items():
+        np.testing.assert_allclose(resumed[name], expected, rtol=1e-6)
+
+
+def test_a_record_from_a_later_release_is_not_misread(server, api):
+    job_id = api.ended(api.submit(tiny()))["id"]
+    dataset_id = api.post("/v1/datasets", content=b"y\n1\n").json()["id"]
+    for kind, name in (("job", job_id), ("dataset", dataset_id)):
+        key = f"backsim:{kind}:{name}"
+        assert int(server.redis.hget(key, "format")) == FORMAT_VERSION
+        server.redis.hincrby(key, "format")
+        assert "Upgrade" in problem(api.get(f"/v1/{kind}s/{name}"), 409, "newer_format")
+        assert api.get("/v1/jobs").is_success
+        server.redis.hincrby(key, "format", -1)
+        assert api.get(f"/v1/{kind}s/{name}").is_success
