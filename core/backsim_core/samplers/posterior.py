@@ -22,7 +22,7 @@ from backsim_core.samplers.convergence import (
 )
 
 _LEAST_UPDATE_RATE = 0.02
-_LEAST_STATE_ESS = 50
+_LEAST_STATE_ESS = 100
 
 
 @dataclass
@@ -60,11 +60,7 @@ class Posterior:
         with np.errstate(all="ignore"):
             means = np.array([chain.mean for chain in chains])
             variance = np.mean([chain.variance for chain in chains], axis=0) + means.var(axis=0)
-            batches = np.concatenate([chain.batch_means()[0] for chain in chains])
-            share = chains[0].batch_means()[1] / (chains[0].count * len(chains))
-            errors = np.sqrt(
-                batches.var(axis=0) * share * np.float64(len(batches)) / (len(batches) - 1)
-            )
+            errors, self._batches = _errors_of_means(chains)
             self._mean, self._variance, self._errors = (
                 a.T[rows] for a in (means.mean(axis=0), variance, errors)
             )
@@ -125,9 +121,7 @@ class Posterior:
         advice = f"Raise {longer} and 'warmup', or {remedy}."
         found = mixing_warnings(self._free, self._draws, options.target_ess, advice)
         worst = np.unravel_index(np.argmin(self._state_ess), self._state_ess.shape)
-        if not found and not self._state_ess[worst] >= min(
-            _LEAST_STATE_ESS, 4 * options.chains + 8
-        ):
+        if not found and not self._state_ess[worst] >= min(2 * self._batches, _LEAST_STATE_ESS):
             place = self._problem.series.place(int(worst[0]) + self._problem.series.first_step)
             name = self._problem.model.states[int(worst[1])]
             message = (
@@ -157,6 +151,16 @@ class Posterior:
             f"were given no probability. Narrow the priors to say so. {report}"
         )
         return [JobWarning(code="undefined_density", message=message)] if report else []
+
+
+def _errors_of_means(chains: list[RunningMoments]) -> tuple[Floats, int]:
+    """By batch means, and the number of batches, which is the least ESS that they can show."""
+    batches = np.concatenate([chain.batch_means()[0] for chain in chains])
+    share = chains[0].batch_means()[1] / (chains[0].count * len(chains))
+    variance = batches.var(axis=0) * share * np.float64(len(batches)) / (len(batches) - 1)
+    # Batches are not independent in chains that are stuck, and then only whole chains are.
+    between = np.var([chain.mean for chain in chains], axis=0) / max(len(chains) - 1, 1)
+    return np.sqrt(np.where(between > 3 * variance, between, variance)), len(batches)
 
 
 def _named_draws(problem: Problem[Any], parameters: Floats) -> dict[str, Floats]:
