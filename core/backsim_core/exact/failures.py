@@ -1,6 +1,5 @@
 """Say why a Kalman step gave no number."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,44 +8,56 @@ from backsim_core.errors import JobError, ModelError
 from backsim_core.filters.failures import nan_error, zero_weight_error
 from backsim_core.jobs.method import Problem
 from backsim_core.language.blame import fault_in_draw
-from backsim_core.language.equations import Equation, linear_system
-from backsim_core.language.expressions import Expr, evaluate
+from backsim_core.language.equations import linear_system
+from backsim_core.language.expressions import Expr, evaluate, leaf
+from backsim_core.language.model import Draw
+from backsim_core.numerics.arrays import Floats
 
 
 def linear_failure(
-    problem: Problem[Any], step: int, known: Mapping[Expr, Any], certain: int | None = None
+    problem: Problem[Any],
+    step: int,
+    parameters: Floats,
+    previous: Floats,
+    current: Floats,
+    certain: int | None = None,
 ) -> JobError:
-    """`known` holds single numbers, any for the linear slots. `certain` is the place, among the
-    step's seen values, of one that was found to have no spread."""
+    """`previous` and `current` hold the sampled slots. `certain` is the place, among the step's
+    seen values, of one that was found to have no spread."""
     model, place = problem.model, problem.series.place(step)
     system = linear_system(model)
-    stage = system.later if step else system.first
-    block = model.transition if step else model.initial
-    definitions = [*block.definitions, *model.observation.definitions]
-    for draw in dict.fromkeys(equation.draw for equation in stage.equations):
-        if draw is None:
-            continue
-        conditions = [requirement.condition for requirement in draw.requirements()]
-        values = evaluate([draw.any_present, *draw.inputs, *conditions], known)
-        is_invalid = any(values[node] != 1 for node in conditions)
-        if values[draw.any_present] and (
-            is_invalid or np.isnan([values[n] for n in draw.inputs]).any()
-        ):
+    stage, block = (system.later, model.transition) if step else (system.first, model.initial)
+    known = problem.known_at(step, parameters)
+    linear = {equation.target for equation in stage.equations if equation.seen is None}
+    for kind, values in (("previous", previous), ("current", current)):
+        for slot in range(model.slot_count):
+            known[leaf(kind, slot)] = 0.0 if leaf("current", slot) in linear else values[slot]
+    for draw in (*block.draws, *model.observation.draws):
+        if _is_invalid(draw, known):
+            definitions = [*block.definitions, *model.observation.definitions]
             site, reason = fault_in_draw(draw, False, known, definitions)
             message = f"At {place}, {reason} in `{site.text}`."
             return ModelError(message, site.line, site.column, "not_a_number")
-    if certain is not None:
-        return no_spread_error(place, [e for e in stage.equations if e.seen is not None][certain])
+    seen = [equation for equation in stage.equations if equation.seen is not None]
+    noises = evaluate([node for e in seen for node in (e.own_noise, e.target)], known)
+    noiseless = [e for e in seen if noises[e.own_noise] == 0 and not np.isnan(noises[e.target])]
     if evaluate([stage.log_observed], known)[stage.log_observed] == -np.inf:
         return zero_weight_error(problem, step, known)
-    return nan_error(problem, step, known, 0, [*stage.plain, *model.observation.draws])
+    # The equations are cleared by now, so their values must not read as failed draws.
+    cleared = {e.target: 0.0 for e in seen if np.isnan(noises[e.target])}
+    error = nan_error(problem, step, known | cleared, 0, stage.plain)
+    suspects = [seen[certain]] if certain is not None else noiseless * (error.code == "overflow")
+    for draw in [equation.draw for equation in suspects if equation.draw][-1:]:
+        message = (
+            f"At {place}, what came before fixes the value of `{draw.site.text}` to within "
+            "rounding error, so it has no density. Give it some noise of its own."
+        )
+        return ModelError(message, draw.site.line, draw.site.column, "no_density")
+    return error
 
 
-def no_spread_error(place: str, equation: Equation) -> JobError:
-    assert equation.draw is not None
-    site = equation.draw.site
-    message = (
-        f"At {place}, what came before fixes the value of `{site.text}` to within rounding error, "
-        "so it has no density. Give it some noise, or narrow a very wide initial distribution."
-    )
-    return ModelError(message, site.line, site.column, "no_density")
+def _is_invalid(draw: Draw, known: dict[Expr, Any]) -> bool:
+    conditions = [requirement.condition for requirement in draw.requirements()]
+    values = evaluate([draw.any_present, *draw.inputs, *conditions], known)
+    has_nan = np.isnan([values[node] for node in draw.inputs]).any()
+    return bool(values[draw.any_present] and (has_nan or any(values[n] != 1 for n in conditions)))

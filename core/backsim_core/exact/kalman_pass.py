@@ -1,6 +1,6 @@
 """The Kalman filter of a job, for use at many values of the parameters.
 
-In a model that is linear only in part, it is the filter given a `path` of the sampled slots.
+In a model that is linear only in part, it is the filter given a path of the sampled slots.
 """
 
 import math
@@ -15,7 +15,6 @@ from backsim_core.exact.failures import linear_failure
 from backsim_core.exact.kalman_program import kalman_program, layout_of
 from backsim_core.jobs.method import Problem
 from backsim_core.language.expressions import Expr
-from backsim_core.language.model import slots
 from backsim_core.numerics.arrays import Floats, workspace
 from backsim_core.numerics.ir import WIDTH
 from backsim_core.numerics.streams import Stream, fill_normal
@@ -67,8 +66,7 @@ class Kalman:
         lines = model.slot_count if layout.system.is_conditional else 0
         width = workspace(steps + WIDTH).size
         self._buffer = np.zeros(lines * width + 1)
-        self.path = self._buffer[1:].reshape(lines, width)
-        """The sampled slots by step, to be set if the model has any."""
+        self._path = self._buffer[1:].reshape(lines, width)
         self._by_parameter = workspace(program.by_parameter, 1)
         mirror = np.zeros(-(-layout.columns // WIDTH) * WIDTH)
         self._array = loop.Array(
@@ -83,7 +81,7 @@ class Kalman:
             mirror=mirror,
             log_likelihoods=np.zeros(steps),
         )
-        path = self.path, self._buffer[:-1].reshape(lines, width)
+        path = self._path, self._buffer[:-1].reshape(lines, width)
         self._fills = (
             program.fill_by_parameter.bind(1, self._by_parameter, self.parameters),
             program.fill_by_step.bind(
@@ -104,8 +102,15 @@ class Kalman:
         for node in kept:
             self._slots[kept[node]] = node.key if node.op == "current" else -2
 
+    def follow(self, path: Floats) -> None:
+        """Take the sampled slots from `path`, by slot and step. Moments and draws repeat them."""
+        self._path[:, : self.steps] = path[: len(self._path), : self.steps]
+
     def log_likelihood(self) -> float:
-        """Of the data, and of `path` if there is one. NaN where `failure` has something to say."""
+        """Of the data, and of any sampled draws whose means read the linear part.
+
+        Where it is NaN or -inf, `failure` says why.
+        """
         rows = self._layout.seen + self._layout.size
         for _ in self._forward(rows, self._nothing, self._piece):
             pass
@@ -119,11 +124,13 @@ class Kalman:
     def failure(self) -> JobError:
         """Why the last `log_likelihood` was not finite."""
         status, step = self._fault
-        known = self.problem.known_at(step, self.parameters)
-        for kind, at in (("current", step), ("previous", max(step - 1, 0))):
-            values = self.path[:, at] if len(self.path) else np.zeros(self.problem.model.slot_count)
-            known.update(zip(slots(kind, len(values)), values, strict=True))
-        return linear_failure(self.problem, step, known, status if status >= 0 else None)
+        path = (
+            self._path if len(self._path) else np.zeros((self.problem.model.slot_count, step + 1))
+        )
+        pair = path[:, max(step - 1, 0)], path[:, step]
+        return linear_failure(
+            self.problem, step, self.parameters, *pair, status if status >= 0 else None
+        )
 
     def filter(self) -> float:
         """The log-likelihood, keeping what smoothing and drawing need. Raises `JobError`."""
@@ -154,6 +161,8 @@ class Kalman:
     def draw_paths(self, stream: Stream, count: int) -> Floats:
         """Exact draws given all the data, by slot, step and trajectory."""
         paths = np.zeros((self.slot_count, self.steps, count))
+        if len(self._path):
+            paths[:] = self._path[: self.slot_count, : self.steps, None]
         work = self._begin_draws(stream, count)
         piece = max(1, _OPERATIONS_AT_ONCE // ((10 + math.prod(self._block)) * (count + 16)))
         for stop in range(self.steps, 0, -piece):
@@ -223,6 +232,8 @@ class Kalman:
         carried = self.problem.model.carried
         rows = np.flatnonzero((self._slots >= 0) & (self._slots < carried))
         means, variances = np.zeros((2, self.steps, carried))
+        if len(self._path):
+            means[:] = self._path[:carried, : self.steps].T
         for start, blocks in pieces:
             place, chosen = (slice(start, start + len(blocks)), self._slots[rows]), blocks[:, rows]
             means[place] = chosen[..., -1]

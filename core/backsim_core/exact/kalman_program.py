@@ -96,7 +96,7 @@ def _seen(stage: Stage) -> list[tuple[Expr, Expr]]:
 
 def _coefficients(stage: Stage) -> list[Expr]:
     terms = [node for equation in stage.equations for node in equation.terms.values()]
-    return [ZERO, stage.log_drawn + stage.log_observed, *chain(*_seen(stage)), *terms]
+    return [ZERO, stage.log_observed, *chain(*_seen(stage)), *terms]
 
 
 def _tape(stage: Stage, layout: Layout, places: dict[Expr, int]) -> Tape:
@@ -114,5 +114,5 @@ def _tape(stage: Stage, layout: Layout, places: dict[Expr, int]) -> Tape:
         np.array(equations, dtype=np.int32).reshape(-1, 3),
         np.array(terms, dtype=np.int32).reshape(-1, 2),
         np.array([places[node] for node in chain(*_seen(stage))], dtype=np.int32).reshape(-1, 2),
-        places[stage.log_drawn + stage.log_observed],
+        places[stage.log_observed],
     )

@@ -33,6 +33,22 @@ class FilterOptions(ProposalOptions):
         default=0.5, description="Resample at this share of the particles or less; 1 is every row."
     )
 
+    def new_pass(
+        self, problem: Problem[Any], history: int, keeps_lineage: bool, summarises: bool
+    ) -> ForwardPass:
+        options = problem.options
+        return ForwardPass(
+            problem,
+            Mode.FILTER,
+            options.particles,
+            options.ess_threshold,
+            history,
+            keeps_lineage,
+            summarises,
+            forward_kernels(problem.model, Mode.FILTER, options.proposal, options.auxiliary),
+            options.resampling,
+        )
+
 
 class ForwardOptions(FilterOptions):
     particles: Count = Field(default=10_000, description="Particles in the forward pass.")
@@ -78,15 +94,4 @@ def resolve_forward(problem: Problem[ProposalOptionsT]) -> ProposalOptionsT:
 def forward_pass(
     problem: Problem[Any], history: int = 2, keeps_lineage: bool = False, summarises: bool = False
 ) -> ForwardPass:
-    options = problem.options
-    return ForwardPass(
-        problem,
-        Mode.FILTER,
-        options.particles,
-        options.ess_threshold,
-        history,
-        keeps_lineage,
-        summarises,
-        forward_kernels(problem.model, Mode.FILTER, options.proposal, options.auxiliary),
-        options.resampling,
-    )
+    return problem.options.new_pass(problem, history, keeps_lineage, summarises)

@@ -7,6 +7,7 @@ from backsim_core.filters import particle_filter, simulate
 from backsim_core.jobs.method import Method
 from backsim_core.jobs.result import Task
 from backsim_core.language.model import Model
+from backsim_core.marginal import methods as marginal
 from backsim_core.samplers import gibbs, pmmh
 from backsim_core.smoothers import ffbsi, fixed_lag, lineage, quadratic
 
@@ -21,6 +22,7 @@ _ALL: list[Method[Any]] = [
     *pmmh.METHODS,
     kalman.METHOD,
     forward_backward.METHOD,
+    *marginal.METHODS,
 ]
 METHODS = {method.name: method for method in _ALL}
 """The first for each task is its default."""

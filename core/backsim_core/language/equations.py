@@ -51,10 +51,8 @@ class Stage:
     shocks: int
     plain: list[Draw]
     """The statements that have nothing to do with the linear part."""
-    log_drawn: Expr
-    """The log density of the plain latent draws."""
     log_observed: Expr
-    """That of the plain observations. NaN where the arguments of an equation are invalid."""
+    """The log density of the plain observations. NaN where an equation's arguments are invalid."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +106,6 @@ def _stage(model: Model, is_first: bool) -> Stage:
             for slot, state in computed
             if slot in variables
         ]
-    drawn = total(draw.log_density for draw in plain if draw not in observations)
     observed = total([*jacobians, *(draw.log_density for draw in plain if draw in observations)])
     observed += where(every(valid), 0, math.nan)
     # With no row before it, the first row's state stands in for its own past.
@@ -120,7 +117,7 @@ def _stage(model: Model, is_first: bool) -> Stage:
         )
         for e in equations
     ]
-    return Stage(equations, shocks, plain, drawn, substitute([observed], renamed)[0])
+    return Stage(equations, shocks, plain, substitute([observed], renamed)[0])
 
 
 def _renamed(terms: Affine, names: Mapping[Expr, Expr]) -> Affine:

@@ -11,7 +11,7 @@ import numpy as np
 from backsim_core.errors import JobError
 from backsim_core.filters.failures import nan_error
 from backsim_core.filters.forward_pass import ForwardPass
-from backsim_core.language.expressions import ZERO, frontier, leaf, leaves, where
+from backsim_core.language.expressions import ZERO, Expr, frontier, leaf, leaves, where
 from backsim_core.language.kernel import Kernel, compile_kernel, shared, varying
 from backsim_core.language.model import Draw, Model, slots
 from backsim_core.language.row_table import RowTable
@@ -52,8 +52,13 @@ class BackwardKernels:
 
 @lru_cache(maxsize=64)
 def backward_kernels(model: Model, rejects: bool = False) -> BackwardKernels:
-    link, log_weight = log_link(model), leaf("log_weight")
-    bound = (link_bound(model) if rejects else None) or Bound(ZERO, ZERO)
+    bound = link_bound(model) if rejects else None
+    return kernels_of(model, log_link(model), model.slot_count, bound)
+
+
+def kernels_of(model: Model, link: Expr, lines: int, bound: Bound | None = None) -> BackwardKernels:
+    """For any log density between a particle and a later state, each of this many lines."""
+    log_weight, bound = leaf("log_weight"), bound or Bound(ZERO, ZERO)
     # The parent's part of the bound goes into the proposal, where it costs no rejections.
     proposal = log_weight + bound.of_previous
     # No trial could pass under an infinite bound; NaN ends the trials.
@@ -62,8 +67,8 @@ def backward_kernels(model: Model, rejects: bool = False) -> BackwardKernels:
         [link, pair], lambda node: "previous" in node.kinds and "current" not in node.kinds
     )
     table = RowTable(model, [link, proposal, pair])
-    particles = varying([*slots("previous", model.slot_count), log_weight])
-    later = slots("current", model.slot_count)
+    particles = varying([*slots("previous", lines), log_weight])
+    later = slots("current", lines)
     return BackwardKernels(
         table,
         len(features),

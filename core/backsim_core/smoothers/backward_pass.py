@@ -7,19 +7,27 @@ from backsim_core.language.structure import link_bound
 from backsim_core.numerics.arrays import workspace
 from backsim_core.numerics.streams import Stream
 from backsim_core.smoothers import metropolis_loop, rejection_loop
-from backsim_core.smoothers.backward_kernels import backward_kernels, first_nan, pair_error
+from backsim_core.smoothers.backward_kernels import (
+    BackwardKernels,
+    backward_kernels,
+    first_nan,
+    pair_error,
+)
 from backsim_core.smoothers.history import WORK_AT_ONCE
 from backsim_core.smoothers.walk import STEP, Walker
 
 UNLIMITED = 2**62
 
 
-class _AmongParticles(Walker):
+class AmongParticles(Walker):
     def __init__(self, forward: ForwardPass, trajectories: int, rejects: bool) -> None:
         super().__init__(forward, trajectories)
-        self._kernels = backward_kernels(forward.problem.model, rejects)
+        self._kernels = self.compile(rejects)
         self._program = self._kernels.program(forward)
         self._features = workspace(self._kernels.feature_count + 1, forward.cloud.size)
+
+    def compile(self, rejects: bool) -> BackwardKernels:
+        return backward_kernels(self.forward.problem.model, rejects)
 
     def _failure(self, parent: int, trajectory: int) -> Exception:
         step = int(self.walk.cursor[STEP])
@@ -27,7 +35,7 @@ class _AmongParticles(Walker):
         return pair_error(self.forward, step + 1, previous, self.walk.later[:, trajectory])
 
 
-class ExactWalker(_AmongParticles):
+class ExactWalker(AmongParticles):
     """Up to `most_trials` rejection trials a draw, fewer if it `adapts`, then every weight."""
 
     def __init__(
@@ -60,7 +68,7 @@ class ExactWalker(_AmongParticles):
             raise self._failure(first_nan(self._trials.log_weights, self.past.size), stuck)
 
 
-class MetropolisWalker(_AmongParticles):
+class MetropolisWalker(AmongParticles):
     """The forward pass must keep its lineage."""
 
     def __init__(self, forward: ForwardPass, trajectories: int, moves: int) -> None:

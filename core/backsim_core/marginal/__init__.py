@@ -1,0 +1,1 @@
+"""Rao-Blackwellised methods: particles for what is not linear, each with a Kalman filter."""
