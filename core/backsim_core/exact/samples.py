@@ -20,4 +20,9 @@ def _smoothing(model: str, name: str, **options: Any) -> dict[str, Any]:
     return {"task": "smooth", "model": model, "data": {"y": [0.3, 0.9]}, "method": method}
 
 
-STRUCTURED_JOBS = [_smoothing(_LEVEL, "kalman"), _smoothing(_REGIMES, "forward_backward")]
+_SWEEPS = {"particles": 2, "chains": 1, "warmup": 0, "draws": 4}
+STRUCTURED_JOBS = [
+    _smoothing(_LEVEL, "pgas", marginalize=True, **_SWEEPS),
+    _smoothing(_LEVEL, "kalman"),
+    _smoothing(_REGIMES, "forward_backward"),
+]

@@ -8,7 +8,7 @@ import numpy as np
 from backsim_core.errors import JobError
 from backsim_core.filters import parent_loop as loop
 from backsim_core.filters.failures import nan_error
-from backsim_core.filters.parent_kernels import bridge_kernel, link_kernels
+from backsim_core.filters.parent_kernels import LinkKernels, bridge_kernel, link_kernels
 from backsim_core.jobs.method import Problem
 from backsim_core.language.model import slots
 from backsim_core.language.row_table import RowTable
@@ -45,11 +45,12 @@ class Parents:
         particles: int,
         truncation: int = 0,
         refresh: Refresh | None = None,
+        kernels: LinkKernels | None = None,
     ) -> None:
         self._problem, self._parameters = problem, parameters
         self._fills: list[Callable[[], int]] = []
         self._kept: list[Any] = []
-        kernels = link_kernels(problem.model)
+        kernels = kernels or link_kernels(problem.model)
         self._kept.append(kernels)
         self.chooser = keeping_parents(problem.series.steps)._replace(
             link=kernels.link.address,

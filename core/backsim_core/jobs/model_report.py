@@ -4,9 +4,11 @@ from typing import get_args
 
 from pydantic import BaseModel, Field
 
-from backsim_core.jobs.registry import usable_methods
+from backsim_core.jobs.registry import METHODS, usable_methods
 from backsim_core.jobs.result import Task
 from backsim_core.language.checker import check_text
+from backsim_core.language.finite import not_finite
+from backsim_core.language.linear import linear_states, not_linear_gaussian
 from backsim_core.language.structure import link_bound, noiseless_states
 from backsim_core.limits import Limits
 
@@ -14,6 +16,11 @@ from backsim_core.limits import Limits
 class Structure(BaseModel):
     transition_density: bool = Field(description="False where '=' sets a state from the last row.")
     density_bound: bool = Field(description="Whether backward draws can use rejection sampling.")
+    linear_gaussian: bool = Field(description="Whether the Kalman methods apply.")
+    linear_states: list[str] = Field(
+        description="The states that are linear and Gaussian once the others are known."
+    )
+    finite_states: bool = Field(description="Whether the forward-backward algorithm applies.")
 
 
 class ModelReport(BaseModel):
@@ -24,6 +31,7 @@ class ModelReport(BaseModel):
     observed: list[str]
     structure: Structure
     methods: dict[str, list[str]] = Field(description="The usable methods for each task.")
+    obstacles: dict[str, str] = Field(description="Why each of the other methods cannot run.")
 
 
 def check_model(text: str, limits: Limits) -> ModelReport:
@@ -38,6 +46,14 @@ def check_model(text: str, limits: Limits) -> ModelReport:
         structure=Structure(
             transition_density=has_density,
             density_bound=has_density and link_bound(model) is not None,
+            linear_gaussian=not_linear_gaussian(model) is None,
+            linear_states=linear_states(model)
+            if not_linear_gaussian(model)
+            else list(model.states),
+            finite_states=not_finite(model) is None,
         ),
         methods={task: usable_methods(task, model) for task in get_args(Task)},
+        obstacles={
+            name: why for name, method in METHODS.items() if (why := method.obstacle(model))
+        },
     )

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from backsim_core.exact import forward_backward, kalman
+from backsim_core.exact import forward_backward, kalman, samplers
 from backsim_core.filters import particle_filter, simulate
 from backsim_core.jobs.method import Method
 from backsim_core.jobs.result import Task
@@ -23,6 +23,7 @@ _ALL: list[Method[Any]] = [
     kalman.METHOD,
     forward_backward.METHOD,
     *marginal.METHODS,
+    *samplers.METHODS,
 ]
 METHODS = {method.name: method for method in _ALL}
 """The first for each task is its default."""

@@ -4,6 +4,7 @@ The test goes by the form of the expressions, not by their values, so it holds f
 parameter and row, and nothing with a kink or a slight curve passes.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -69,10 +70,7 @@ def linear_part(model: Model) -> LinearPart:
     search = _Search(model)
     blocks = (model.initial, model.transition, model.observation)
     products = [(block, node) for block in blocks for node in search.give_up_nonlinear(block)]
-    for block, product in products:
-        # Either factor would do, so the one that costs fewer slots goes.
-        factor = min(product.operands, key=lambda side: len(search.linear_leaves(block, [side])))
-        search.give_up(block, [factor])
+    search.give_up_factors(products)
     if not_linear_gaussian(model):
         search.give_up_the_known()
     return LinearPart(*(search.linear_slots(block) for block in blocks[:2]))
@@ -119,6 +117,22 @@ class _Search:
                 self.give_up(block, [operands[node.op == "divide"]])
             elif node.op not in _ADDITIVE:
                 self.give_up(block, operands)
+
+    def give_up_factors(self, products: Sequence[tuple[Block, Expr]]) -> None:
+        """A slot in both factors of a product must go. Then the factor that costs least does."""
+        uses: Counter[int] = Counter()
+        for block, product in products:
+            left, right = (self.linear_leaves(block, [side]) for side in product.operands)
+            self.give_up(block, list(set(left).intersection(right)))
+            uses.update(node.key for node in left + right if left and right)
+        for block, product in products:
+            sides = [self.linear_leaves(block, [side]) for side in product.operands]
+            cheaper = (
+                min(sides, key=lambda side: sum(1 / uses[node.key] for node in side))
+                if all(sides)
+                else []
+            )
+            self.give_up(block, cheaper)
 
     def give_up(self, block: Block, roots: Sequence[Expr]) -> None:
         """Sample every slot under `roots`, and whatever `=` makes those slots from."""

@@ -18,9 +18,7 @@ from backsim_core.language.model import Model, slots
 from backsim_core.language.row_table import RowTable
 from backsim_core.marginal.forward import MarginalPass
 from backsim_core.marginal.steps import earlier_information, line_count, log_link
-from backsim_core.numerics.arrays import Floats, workspace
-from backsim_core.numerics.calling import at, run_kernel
-from backsim_core.numerics.compiled import compiled
+from backsim_core.numerics.arrays import workspace
 from backsim_core.numerics.streams import Stream
 from backsim_core.samplers.chain import RunningMoments
 from backsim_core.smoothers.backward_kernels import BackwardKernels, filled, first_nan, kernels_of
@@ -42,23 +40,6 @@ def information_kernel(model: Model) -> InformationKernel:
     later, earlier = slots("current", line_count(model)), slots("previous", model.slot_count)
     return InformationKernel(
         table, compile_kernel(outputs, table.source, varying(later), varying(earlier))
-    )
-
-
-@compiled
-def inform(
-    kernel: int,
-    table: Floats,
-    step: int,
-    later: Floats,
-    earlier: Floats,
-    out: Floats,
-    count: int,
-    stream: Stream,
-) -> bool:
-    """Write the information about the step before `step`. Returns whether any is NaN."""
-    return run_kernel(
-        kernel, 0, count, stream, (at(out, 0), at(table, step), at(later, 0), at(earlier, 0))
     )
 
 
@@ -91,10 +72,9 @@ class _MarginalWalker(AmongParticles):
         later, information = self._lines_before, self._lines[len(walk.later) :]
         later[:] = self._lines
         super().go_down(stream, step)
-        kernel = self._information.kernel.address
-        if walk.cursor[STEP] < step and inform(
-            kernel, self._table, step + 1, later, walk.later, information, walk.size, stream
-        ):
+        sources = self._table[:, step + 1 :], later, walk.later
+        is_finished = walk.cursor[STEP] < step
+        if is_finished and self._information.kernel.bind(walk.size, information, *sources)():
             at_fault = first_nan(information, walk.size)
             raise self.forward.pair_error(step + 1, walk.later[:, at_fault], later[:, at_fault])
 

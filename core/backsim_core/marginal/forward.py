@@ -8,6 +8,7 @@ import numpy as np
 
 from backsim_core.errors import JobError
 from backsim_core.exact.failures import linear_failure
+from backsim_core.exact.kalman_pass import working_bytes
 from backsim_core.filters import forward_loop as loop
 from backsim_core.filters.forward_kernels import ForwardKernels, Mode, compile_move
 from backsim_core.filters.forward_pass import ForwardPass
@@ -56,20 +57,23 @@ class MarginalPass(ForwardPass):
         history: int = 2,
         keeps_lineage: bool = False,
         summarises: bool = False,
+        particles: int = 0,
     ) -> None:
+        """`particles` overrides the job's option."""
         options, self._summarises = problem.options, summarises
+        particles = particles or options.particles
         if summarises:
-            history = max(history, _PARTICLES_SUMMARISED_AT_ONCE // (options.particles + 16))
+            history = max(history, _PARTICLES_SUMMARISED_AT_ONCE // (particles + 16))
         super().__init__(
             problem,
             mode,
-            options.particles,
-            options.ess_threshold if mode is Mode.FILTER else 1.0,
+            particles,
+            getattr(options, "ess_threshold", 1.0),
             history,
             keeps_lineage,
             summarises,
             marginal_kernels(problem.model, mode, summarises),
-            options.resampling if mode is Mode.FILTER else "multinomial",
+            getattr(options, "resampling", "systematic"),
         )
 
     def run(self, stream: Stream, start: int = 0, stop: int | None = None) -> Iterator[int]:
@@ -114,4 +118,7 @@ def with_filters(problem: Problem[Any], cost: Cost) -> Cost:
     model = problem.model
     plain = model.slot_count + len(model.observed) + 1
     growth = max(1.0, (line_count(model) + 2 * len(model.states) + 1) / plain)
-    return Cost(cost.memory_bytes * growth, cost.work * growth**1.5, cost.remedy)
+    smoother = working_bytes(
+        problem, keeps=problem.task != "filter", all_slots=problem.options.name == "pgas"
+    )
+    return Cost(cost.memory_bytes * growth + smoother, cost.work * growth**1.5, cost.remedy)

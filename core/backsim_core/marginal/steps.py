@@ -28,7 +28,7 @@ from backsim_core.language.expressions import (
 )
 from backsim_core.language.kernel import POSITION
 from backsim_core.language.linear import linear_part, linear_states
-from backsim_core.language.model import Model, slots
+from backsim_core.language.model import Model, joint_log_density, slots
 from backsim_core.marginal.gaussians import (
     Evidence,
     covariance,
@@ -195,10 +195,12 @@ def log_link(model: Model) -> Expr:
     for equation in step.stage.equations:
         step.take(equation)
     step.see_the_future(model)
-    plain = total(d.log_density for d in step.stage.plain if "previous" in d.log_density.kinds)
-    linear = total(sighting.log_density for sighting in step.evidence.sightings)
-    # A parent that cannot have led here may leave the linear part undefined.
-    return where(plain > -math.inf, plain + linear, -math.inf)
+    linking = [d for d in model.transition.draws if "previous" in d.log_density.kinds]
+    plain = joint_log_density([draw for draw in linking if draw in step.stage.plain])
+    rest = [step.stage.log_observed] * ("previous" in step.stage.log_observed.kinds)
+    rest += [sighting.log_density for sighting in step.evidence.sightings]
+    # A parent that cannot have led here may leave the rest undefined.
+    return where(plain > -math.inf, plain + total(rest), -math.inf)
 
 
 def earlier_information(model: Model) -> list[Expr]:

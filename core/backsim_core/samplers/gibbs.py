@@ -18,11 +18,23 @@ from backsim_core.filters.truncation import (
 from backsim_core.jobs.method import Cost, Count, Method, Problem
 from backsim_core.jobs.protocol import Arrays
 from backsim_core.language.structure import linking_and_observed_draws, no_transition_density
+from backsim_core.marginal.forward import with_filters
+from backsim_core.marginal.samplers import (
+    MarginalizeOptions,
+    MarginalSweep,
+    is_marginalized,
+    resolve_marginalized,
+)
+from backsim_core.marginal.steps import cannot_weigh_backward
 from backsim_core.numerics.arrays import padded
 from backsim_core.samplers.chains import ChainOptions, chain_method
-from backsim_core.samplers.conjugacy import conjugate_family
-from backsim_core.samplers.gibbs_chain import Ancestry, GibbsChain, Sweep
-from backsim_core.samplers.interweaving import interwoven_parameters, is_worthwhile
+from backsim_core.samplers.gibbs_chain import (
+    Ancestry,
+    GibbsChain,
+    PathKernel,
+    Sweep,
+    parameter_diagnostics,
+)
 from backsim_core.samplers.posterior import Remarks
 from backsim_core.samplers.starting import LEAST_PARTICLES
 
@@ -55,7 +67,7 @@ class Pgbs(GibbsOptions, TruncationOptions):
     name: Literal["pgbs"] = "pgbs"
 
 
-class Pgas(GibbsOptions, TruncationOptions):
+class Pgas(GibbsOptions, TruncationOptions, MarginalizeOptions):
     """Posterior draws of the parameters and states, by particle Gibbs with ancestor sampling."""
 
     model_config = _example(name="pgas", particles=20, chains=4, draws=20000)
@@ -81,6 +93,8 @@ class Pgrbs(GibbsOptions):
 
 
 def _resolve_truncated(problem: Problem[Any]) -> Any:
+    if is_marginalized(problem):
+        return resolve_marginalized(problem.options, cannot_weigh_backward(with_densities(problem)))
     return resolve_truncation(problem, resolve_forward(problem))
 
 
@@ -89,9 +103,11 @@ def _resolve_refreshed(problem: Problem[Pgrbs]) -> Pgrbs:
     return options.model_copy(update={"steps": options.steps or options.particles - 1})
 
 
-def _truncated(ancestry: Ancestry) -> Callable[[Problem[Any]], Sweep]:
-    return lambda problem: Sweep(
-        problem, problem.options.particles, ancestry, problem.options.rows_weighed
+def _truncated(ancestry: Ancestry) -> Callable[[Problem[Any]], PathKernel]:
+    return lambda problem: (
+        MarginalSweep(problem)
+        if is_marginalized(problem)
+        else Sweep(problem, problem.options.particles, ancestry, problem.options.rows_weighed)
     )
 
 
@@ -107,20 +123,16 @@ def _cost(problem: Problem[Any]) -> Cost:
     counts = (options.particles, max(options.particles, LEAST_PARTICLES))
     candidates = options.block * (options.steps or 0) if isinstance(options, Pgrbs) else 0
     work = steps * (padded(options.particles) + 3 * candidates + 8 * len(problem.free))
-    return Cost(sum(working_bytes(problem, count, steps) for count in counts), work, "'particles'")
+    cost = Cost(sum(working_bytes(problem, count, steps) for count in counts), work, "'particles'")
+    return with_filters(problem, cost) if is_marginalized(problem) else cost
 
 
 def _remark(problem: Problem[Any], states: list[Arrays]) -> Remarks:
-    options, model = problem.options, problem.model
+    options = problem.options
     diagnostics: dict[str, Any] = dict(
         tally_diagnostics(np.sum([state["tally"] for state in states], axis=0))
     )
-    if problem.free:
-        is_woven = any(
-            is_worthwhile(state["woven/jumps"]) for state in states if "woven/jumps" in state
-        )
-        diagnostics["conjugate"] = [name for name in problem.free if conjugate_family(model, name)]
-        diagnostics["interwoven"] = interwoven_parameters(problem) if is_woven else []
+    diagnostics |= parameter_diagnostics(problem, states)
     remedy = "use more particles, the proposal 'linearized', or pmmh"
     if isinstance(options, Pg):
         remedy = "use pgas or pgbs, which let every row move with few particles"
@@ -129,7 +141,7 @@ def _remark(problem: Problem[Any], states: list[Arrays]) -> Remarks:
 
 
 def _method(
-    options: type[GibbsOptions], sweep: Callable[[Problem[Any]], Sweep], **traits: Any
+    options: type[GibbsOptions], sweep: Callable[[Problem[Any]], PathKernel], **traits: Any
 ) -> Method[Any]:
     return chain_method(
         options,

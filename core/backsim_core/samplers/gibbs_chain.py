@@ -5,7 +5,7 @@ iteration.
 """
 
 from enum import Enum, auto
-from typing import Any
+from typing import Any, Protocol
 
 from backsim_core.filters.forward_kernels import Mode, forward_kernels
 from backsim_core.filters.forward_pass import ForwardPass
@@ -15,7 +15,9 @@ from backsim_core.jobs.protocol import Arrays, Budget, prefixed, under
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.streams import Stream
 from backsim_core.samplers.chain import Chain
-from backsim_core.samplers.interweaving import NonCentredStep, interwoven_parameters
+from backsim_core.samplers.conjugacy import conjugate_family
+from backsim_core.samplers.interweaving import NonCentredStep, interwoven_parameters, is_worthwhile
+from backsim_core.samplers.likelihood import Likelihood
 from backsim_core.samplers.parameter_step import ParameterStep
 from backsim_core.samplers.starting import Search, scouting_likelihood
 
@@ -26,6 +28,20 @@ class Ancestry(Enum):
     LINEAGE = auto()
     BACKWARD = auto()
     ANCESTOR_SAMPLING = auto()
+
+
+class PathKernel(Protocol):
+    """Draws a new path given `parameters`, leaving the smoothing distribution invariant."""
+
+    parameters: Floats
+    reference: Floats
+    renewed: Floats
+    tally: Floats
+
+    def scout(self) -> Likelihood:
+        """With which to look for a start, and a path there."""
+
+    def run(self, stream: Stream, budget: Budget, path: Floats) -> None: ...
 
 
 class Sweep:
@@ -59,6 +75,9 @@ class Sweep:
             else:
                 forward.sample_ancestors_with(parents)
 
+    def scout(self) -> Likelihood:
+        return scouting_likelihood(self.forward.problem, self.forward.cloud.size)
+
     def run(self, stream: Stream, budget: Budget, path: Floats) -> None:
         """`path` may be the reference itself."""
         self.renewed[:] = 0
@@ -71,7 +90,7 @@ class Sweep:
 
 
 class GibbsChain(Chain):
-    def __init__(self, problem: Problem[Any], serial: int, sweep: Sweep) -> None:
+    def __init__(self, problem: Problem[Any], serial: int, sweep: PathKernel) -> None:
         super().__init__(problem, serial)
         self._sweep = sweep
         self._centred = ParameterStep(problem, sweep.parameters, sweep.reference)
@@ -83,8 +102,7 @@ class GibbsChain(Chain):
         self.parameters, self.path = sweep.parameters[:-1, 0], self._centred.path
 
     def start(self, budget: Budget) -> None:
-        likelihood = scouting_likelihood(self.problem, self.problem.options.particles)
-        search = Search(self.problem, likelihood, self.stream, budget, self.path)
+        search = Search(self.problem, self._sweep.scout(), self.stream, budget, self.path)
         search.climb()
         search.disperse()
         self._centred.start_at(search.point)
@@ -124,3 +142,16 @@ class GibbsChain(Chain):
 
     def undefined_report(self) -> str:
         return self._centred.undefined_report(self.stream)
+
+
+def parameter_diagnostics(problem: Problem[Any], states: list[Arrays]) -> dict[str, Any]:
+    """How the parameters were updated, from each chain's last checkpoint."""
+    if not problem.free:
+        return {}
+    is_woven = any(
+        is_worthwhile(state["woven/jumps"]) for state in states if "woven/jumps" in state
+    )
+    return {
+        "conjugate": [name for name in problem.free if conjugate_family(problem.model, name)],
+        "interwoven": interwoven_parameters(problem) if is_woven else [],
+    }

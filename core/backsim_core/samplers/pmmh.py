@@ -8,7 +8,8 @@ import numpy as np
 from pydantic import ConfigDict, Field
 
 from backsim_core.errors import JobError
-from backsim_core.filters.forward_pass import bytes_per_step, working_bytes
+from backsim_core.filters.forward_kernels import Mode
+from backsim_core.filters.forward_pass import ForwardPass, bytes_per_step, working_bytes
 from backsim_core.filters.options import FilterOptions, forward_pass, resolve_forward
 from backsim_core.filters.truncation import (
     TruncationOptions,
@@ -19,6 +20,14 @@ from backsim_core.filters.truncation import (
 from backsim_core.jobs.method import Cost, Count, Method, Problem, Real
 from backsim_core.jobs.pilots import PILOT_STREAM, pilot_method
 from backsim_core.jobs.protocol import Arrays, Budget
+from backsim_core.marginal.forward import MarginalPass, with_filters
+from backsim_core.marginal.samplers import (
+    MarginalizeOptions,
+    MarginalLikelihood,
+    is_marginalized,
+    resolve_marginalized,
+)
+from backsim_core.marginal.steps import cannot_marginalise
 from backsim_core.numerics.arrays import Floats, padded
 from backsim_core.numerics.streams import Stream, new_stream
 from backsim_core.samplers.chains import ChainOptions, chain_method
@@ -46,7 +55,7 @@ class MetropolisOptions(ChainOptions, FilterOptions, TruncationOptions):
     )
 
 
-class Pmmh(MetropolisOptions):
+class Pmmh(MetropolisOptions, MarginalizeOptions):
     """Posterior draws by a random walk on the parameters. It needs no transition density."""
 
     model_config = ConfigDict(
@@ -58,6 +67,13 @@ class Pmmh(MetropolisOptions):
         description="Between the normal draws of successive filters. At 0.95 or so a model with "
         "one state needs far fewer particles. It resamples at every row, in sorted order.",
     )
+
+    def new_pass(
+        self, problem: Problem[Any], history: int, keeps_lineage: bool, summarises: bool
+    ) -> ForwardPass:
+        if self.marginalize:
+            return MarginalPass(problem, Mode.FILTER, history, keeps_lineage, summarises)
+        return super().new_pass(problem, history, keeps_lineage, summarises)
 
 
 class Pimh(MetropolisOptions):
@@ -75,6 +91,8 @@ def _correlation(problem: Problem[Any]) -> float:
 
 def _resolve(problem: Problem[Any]) -> Any:
     options = resolve_forward(problem)
+    if is_marginalized(problem):
+        options = resolve_marginalized(problem.options, cannot_marginalise(problem.model))
     if options.states == "backward":
         options = resolve_truncation(problem, options)
         options = options.model_copy(update={"backward_paths": options.backward_paths or 10})
@@ -92,6 +110,8 @@ def _likelihood(
     forward = forward_pass(
         replace(problem, options=options), problem.series.steps, keeps_lineage=True
     )
+    if is_marginalized(problem):
+        return MarginalLikelihood(forward, _correlation(problem))
     paths = options.backward_paths or 1
     return ParticleLikelihood(
         forward, options.states, paths, _correlation(problem), options.rows_weighed
@@ -157,7 +177,8 @@ def _cost(problem: Problem[Any]) -> Cost:
     particles = options.particles or LEAST_PARTICLES
     records = 3 if _correlation(problem) else 1
     work = padded(particles) * steps * (1 + (options.backward_paths or 0) / 10)
-    return Cost(records * working_bytes(problem, particles, steps), work, "'particles'")
+    cost = Cost(records * working_bytes(problem, particles, steps), work, "'particles'")
+    return with_filters(problem, cost) if is_marginalized(problem) else cost
 
 
 def _remark(problem: Problem[Any], states: list[Arrays]) -> Remarks:

@@ -22,10 +22,29 @@ LINEAR = MODEL.replace("StudentT(4, ", "Normal(")
 FINITE = MODEL.replace("Normal(0, 1)", "Bernoulli(a)").replace(
     "StudentT(4, a * x[t-1], b)", "Bernoulli(logistic(b * x[t-1]))"
 )
-MODELS = {"kalman": LINEAR, "forward_backward": FINITE}
+SWITCHING = """
+parameters:
+  a ~ Uniform(0, 1)
+  b ~ Gamma(2, rate=2)
+initial:
+  s ~ Bernoulli(0.5)
+  x ~ Normal(0, 1)
+transition:
+  s ~ Bernoulli(0.2 + 0.5 * s[t-1])
+  x ~ Normal(a * x[t-1], b + s)
+observation:
+  y ~ Normal(x, 1)
+"""
+MODELS = {"kalman_mh": LINEAR, "kalman_gibbs": LINEAR, "kalman": LINEAR, "forward_backward": FINITE}
 """For the methods that need structure."""
 BRIEF = {"particles": 5, "chains": 2, "warmup": 40, "draws": 21}
 JOBS = [
+    ("filter", {"name": "rb_particle_filter", "particles": 3001, "replicates": 3}, KNOWN),
+    ("smooth", {"name": "rb_ffbsi", "particles": 50, "trajectories": 9, "replicates": 2}, KNOWN),
+    ("sample", {"name": "pmmh", "marginalize": True, **BRIEF}, {}),
+    ("sample", {"name": "pgas", "marginalize": True, **BRIEF}, {}),
+    ("sample", {"name": "kalman_mh", "chains": 2, "warmup": 40, "draws": 21}, {}),
+    ("sample", {"name": "kalman_gibbs", "chains": 2, "warmup": 40, "draws": 21}, {}),
     ("smooth", {"name": "forward_backward", "trajectories": 5}, KNOWN),
     ("sample", {"name": "pg", **BRIEF}, {}),
     ("sample", {"name": "pgbs", **BRIEF}, {}),
@@ -56,10 +75,17 @@ JOBS = [
         {},
     ),
 ]
+
+
+def model_for(method):
+    is_marginal = method.get("marginalize") or method["name"].startswith("rb_")
+    return SWITCHING if is_marginal else MODELS.get(method["name"], MODEL)
+
+
 each_job = pytest.mark.parametrize(
     "job",
     [
-        prepared(task, MODELS.get(method["name"], MODEL), DATA, method, parameters=known)
+        prepared(task, model_for(method), DATA, method, parameters=known)
         for task, method, known in JOBS
     ],
     ids=[method["name"] for _, method, _ in JOBS],
