@@ -132,11 +132,11 @@ def test_adaptive_stopping_follows_the_acceptance_rate():
 
 @pytest.mark.parametrize("replicates", [None, 1])
 def test_a_large_backward_pass_is_split_into_batches(replicates):
-    method = {"name": "ffbsi", "particles": 200, "trajectories": 20_001, "replicates": replicates}
+    method = {"name": "ffbsi", "particles": 200, "trajectories": 10_001, "replicates": replicates}
     job = prepared("smooth", AR, {"y": np.zeros(100)}, method)
     assert len(engine.plan(job)) == 2
     paths = engine.run(job).arrays["states/x"]
-    assert len(np.unique(paths, axis=0)) == 20_001
+    assert len(np.unique(paths, axis=0)) == 10_001
     assert (
         len(np.unique(paths[:, 50])) > 200
         if replicates is None
