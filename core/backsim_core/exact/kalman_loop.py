@@ -11,6 +11,8 @@ subtracted or inverted, so neither vague priors nor singular noise need care. A 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from backsim_core.language.distributions.entry import LOG_ROOT_TWO_PI
 from backsim_core.numerics import lanes
 from backsim_core.numerics.arrays import Floats, Indices
@@ -30,7 +32,8 @@ class Tape(NamedTuple):
     equations: Indices
     """For each: its row, its constant, and where its terms end."""
     terms: Indices
-    """For each: a row, or the complement of a shock's column; and its coefficient."""
+    """For each: a row, or the complement of a shock's column; its coefficient; and the number
+    of columns on which that row can load."""
     seen: Indices
     """For each observed or sampled value: that value, and its own noise."""
     log_rest: int
@@ -84,23 +87,21 @@ def filter_steps(
             used += 1
         check = log_likelihood
         for state in range(size):
-            row = seen + state
-            spread = _reflect(loadings, row, rows, used + state, columns, array.mirror)
-            check += 0.0 * (spread + means[row])
+            check += 0.0 * _reflect(
+                loadings, seen + state, rows, used + state, columns, array.mirror
+            )
+        for row in range(seen, len(means)):
+            check += 0.0 * means[row]
         array.log_likelihoods[step] = log_likelihood
         if not math.isfinite(check):
             return NOT_FINITE, step
         block = kept[step % len(kept)]
         for row in range(len(block)):
-            for column in range(columns):
-                is_free = used + column < columns
-                block[row, column] = loadings[seen + row, used + column] if is_free else 0.0
+            _copy(loadings[seen + row, used:columns], block[row, :columns])
             block[row, columns] = means[seen + row]
         for state in range(size):
             row, past = seen + state, len(means) - size + state
-            _clear(loadings[past])
-            for column in range(state + 1):
-                loadings[past, column] = loadings[row, used + column]
+            _copy(loadings[row, used : used + state + 1], loadings[past])
             means[past], array.peaks[past] = means[row], max(array.peaks[past], array.peaks[row])
     return OK, stop
 
@@ -124,7 +125,7 @@ def _predict(tape: Tape, array: Array) -> None:
                 loadings[row, ~source] = coefficient
                 peak = max(peak, abs(coefficient))
             else:
-                _add(loadings[row], coefficient, loadings[source], 0)
+                _add(loadings[row], coefficient, loadings[source], 0, tape.terms[term, 2])
                 mean += coefficient * means[source]
                 peak = max(peak, abs(coefficient) * array.peaks[source])
             term += 1
@@ -164,7 +165,7 @@ def _reflect(
         lanes.store(matrix[row], place, lanes.where(before, entries, 0.0))
     scale = -1.0 / (length * (length + head))
     for other in range(row + 1, rows):
-        _add(matrix[other], scale * _dot(matrix[other], mirror, start), mirror, start)
+        _add(matrix[other], scale * _dot(matrix[other], mirror, start), mirror, start, columns)
     matrix[row, column] = -length
     return -length
 
@@ -176,8 +177,17 @@ def _clear(line: Floats) -> None:
 
 
 @inner
-def _add(line: Floats, factor: float, other: Floats, start: int) -> None:
-    for place in range(start, len(line), WIDTH):
+def _copy(source: Floats, out: Floats) -> None:
+    """Any further places of `out` become zero."""
+    for place in range(len(source)):
+        out[np.uint32(place)] = source[np.uint32(place)]
+    for place in range(len(source), len(out)):
+        out[np.uint32(place)] = 0.0
+
+
+@inner
+def _add(line: Floats, factor: float, other: Floats, start: int, stop: int) -> None:
+    for place in range(start, stop, WIDTH):
         lanes.store(line, place, lanes.load(line, place) + factor * lanes.load(other, place))
 
 
@@ -205,18 +215,15 @@ def smooth_steps(
             _clear(work[row])
             for column in range(size):
                 if block[row, column] != 0.0:
-                    _add(work[row], block[row, column], whitened[column], 0)
+                    _add(work[row], block[row, column], whitened[column], 0, column + 1)
                     mean += block[row, column] * centre[column]
-            for column in range(size, columns):
-                work[row, column] = block[row, column]
-            for column in range(columns):
-                smoothed[row, column] = work[row, column]
+            _copy(block[row, size:columns], work[row, size:columns])
+            _copy(work[row, :columns], smoothed[row, :columns])
             smoothed[row, columns] = mean
         for state in range(size):
             _reflect(work, size + state, 2 * size, state, columns, work[-1])
             centre[state] = smoothed[size + state, columns]
-            for column in range(state + 1):
-                whitened[state, column] = work[size + state, column]
+            _copy(work[size + state, : state + 1], whitened[state, : state + 1])
 
 
 @compiled

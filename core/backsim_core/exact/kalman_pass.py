@@ -20,7 +20,8 @@ from backsim_core.numerics.ir import WIDTH
 from backsim_core.numerics.streams import Stream, fill_normal
 
 _OPERATIONS_AT_ONCE = 30_000_000
-_NUMBERS_AT_ONCE = 2_000_000
+_NUMBERS_AT_ONCE = 50_000
+"""Few enough to stay in cache."""
 
 
 class Moments(NamedTuple):
@@ -235,9 +236,12 @@ class Kalman:
         if len(self._path):
             means[:] = self._path[:carried, : self.steps].T
         for start, blocks in pieces:
-            place, chosen = (slice(start, start + len(blocks)), self._slots[rows]), blocks[:, rows]
-            means[place] = chosen[..., -1]
-            variances[place] = np.einsum("trc,trc->tr", chosen[..., :-1], chosen[..., :-1])
+            place, loadings = (
+                (slice(start, start + len(blocks)), self._slots[rows]),
+                blocks[..., :-1],
+            )
+            means[place] = blocks[:, rows, -1]
+            variances[place] = np.einsum("trc,trc->tr", loadings, loadings)[:, rows]
         return Moments(means, variances)
 
 

@@ -102,17 +102,21 @@ def _coefficients(stage: Stage) -> list[Expr]:
 def _tape(stage: Stage, layout: Layout, places: dict[Expr, int]) -> Tape:
     seen_rows = iter(range(layout.seen))
     equations, terms = [], []
+    reaches = {leaf("previous", slot): k for k, slot in enumerate(layout.system.inherited, 1)}
     for target, form, seen, *_ in stage.equations:
+        reaches[target] = 0
         for variable, coefficient in form.items():
             if variable.op == "shock":
-                terms.append((~(layout.size + variable.key), places[coefficient]))
-            elif variable is not ONE:
-                terms.append((layout.rows[variable], places[coefficient]))
+                reaches[variable] = layout.size + variable.key + 1
+            if variable is not ONE:
+                source = -reaches[variable] if variable.op == "shock" else layout.rows[variable]
+                terms.append((source, places[coefficient], reaches[variable]))
+                reaches[target] = max(reaches[target], reaches[variable])
         row = layout.rows[target] if seen is None else next(seen_rows)
         equations.append((row, places[form.get(ONE, ZERO)], len(terms)))
     return Tape(
         np.array(equations, dtype=np.int32).reshape(-1, 3),
-        np.array(terms, dtype=np.int32).reshape(-1, 2),
+        np.array(terms, dtype=np.int32).reshape(-1, 3),
         np.array([places[node] for node in chain(*_seen(stage))], dtype=np.int32).reshape(-1, 2),
         places[stage.log_observed],
     )

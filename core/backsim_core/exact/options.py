@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import Field
 
 from backsim_core.errors import JobError
@@ -50,4 +51,7 @@ def exact_findings(problem: Problem[Any], outputs: list[Arrays]) -> Findings:
         fields["states"] = summarise(states, output["statistics"][rows], series)
     if "paths" not in output:
         return Findings(fields)
-    return Findings(fields, by_name("states", states, output["paths"][:, rows].transpose(0, 2, 1)))
+    paths = output["paths"][:, rows]
+    if not np.isfinite(paths).all():
+        summarise(states, paths.transpose(1, 0, 2), series)  # Raises, naming the state and row.
+    return Findings(fields, by_name("states", states, paths.transpose(0, 2, 1)))

@@ -38,7 +38,7 @@ from backsim_core.marginal.gaussians import (
     triangular_root,
 )
 
-MOST_LINEAR_DRAWS, _MOST_OPERATIONS = 200, 20_000
+MOST_LINEAR_DRAWS, _MOST_OPERATIONS = 200, 5000
 
 
 @lru_cache(maxsize=64)

@@ -265,6 +265,12 @@ def test_overflow_is_an_error():
     assert caught.value.code == "overflow"
 
 
+def test_an_undefined_state_is_named_though_nothing_reads_it():
+    model = one_state(head="inputs: u").replace("transition:", "  z = 0\ntransition:\n  z = log(u)")
+    with pytest.raises(JobError, match=r"row 2, log\(-1\) is not a number"):
+        result("filter", model, {"y": [NAN, NAN], "u": [1, -1]}, "kalman")
+
+
 def test_the_filter_serves_many_parameter_values():
     model = one_state(transition="Normal(a * x[t-1], b)", head="parameters:\n a\n b")
     job = prepared("filter", model, {"y": Y}, "kalman", parameters={"a": 1, "b": 1})
