@@ -144,6 +144,8 @@ def warm_up() -> None:
     for method in ({"name": "pmmh", "states": "weighted", "particles": 8}, {"name": "pgbs"}):
         brief = method | {"chains": 1, "warmup": 2, "draws": 8}
         run(prepare(parse_request(EXAMPLE_JOBS["sample"] | {"method": brief}), None))
+    brief = {"name": "psaem", "iterations": 1, "starts": 1, "tolerance": 0.3}
+    run(prepare(parse_request(EXAMPLE_JOBS["sample"] | {"task": "fit", "method": brief}), None))
     for name in variates.VARIATES:
         variates.routine(name)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from backsim_core.exact import forward_backward, kalman, samplers
 from backsim_core.filters import particle_filter, simulate
+from backsim_core.fitting import methods as fitting
 from backsim_core.jobs.method import Method
 from backsim_core.jobs.result import Task
 from backsim_core.language.model import Model
@@ -20,6 +21,7 @@ _ALL: list[Method[Any]] = [
     fixed_lag.METHOD,
     *gibbs.METHODS,
     *pmmh.METHODS,
+    *fitting.METHODS,
     kalman.METHOD,
     forward_backward.METHOD,
     *marginal.METHODS,

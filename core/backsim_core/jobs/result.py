@@ -33,6 +33,14 @@ class PosteriorSummary(_Finite):
     r_hat: float | None = Field(None, description="Rank-normalised, over split chains.")
 
 
+class Estimate(_Finite):
+    """Where there is no standard error, a warning says why."""
+
+    estimate: float
+    se: float | None = Field(None, description="From the observed information.")
+    mcse: float | None = Field(None, description="Monte Carlo standard error of the estimate.")
+
+
 class JobWarning(_Finite):
     code: str
     message: str
@@ -55,7 +63,7 @@ class JobResult(_Finite):
     log_likelihood_se: float | None = None
     states: dict[str, SeriesSummary] | None = None
     observations: dict[str, SeriesSummary] | None = Field(None, description="From `simulate`.")
-    parameters: dict[str, PosteriorSummary] | None = None
+    parameters: dict[str, PosteriorSummary] | dict[str, Estimate] | None = None
     diagnostics: dict[str, Any]
     warnings: list[JobWarning]
     timing: TimingSummary

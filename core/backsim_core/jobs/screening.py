@@ -38,14 +38,14 @@ def _screen_parameter_names(problem: Problem[Any]) -> None:
                 listed = f" It has: {', '.join(model.parameters) or 'none'}."
                 hint = suggestion(name, model.parameters) or listed
                 raise JobError("invalid_parameter", f"The model has no parameter '{name}'.{hint}")
-    if problem.task != "sample":
+    if problem.task not in ("sample", "fit"):
         if problem.free:
             raise JobError(
                 "invalid_parameter",
                 f"The task '{problem.task}' needs a value in 'parameters' for "
-                f"{', '.join(problem.free)}. The task 'sample' estimates parameters.",
+                f"{', '.join(problem.free)}. The tasks 'sample' and 'fit' estimate parameters.",
             )
-    else:
+    elif problem.task == "sample":
         with_prior = {value.key for draw in model.priors.draws for value in draw.values}
         for name in problem.free:
             if name not in with_prior:

@@ -57,10 +57,10 @@ class Progress:
         self._report(self._done)
 
 
-def steps_kept(problem: Problem[Any]) -> int:
+def steps_kept(problem: Problem[Any], particles: int | None = None) -> int:
     """A history too large to keep is replayed from checkpoints, this many steps at a time."""
-    steps = problem.series.steps
-    fits = steps * bytes_per_step(problem.model, problem.options.particles) <= _WHOLE_HISTORY_BYTES
+    steps, particles = problem.series.steps, particles or problem.options.particles
+    fits = steps * bytes_per_step(problem.model, particles) <= _WHOLE_HISTORY_BYTES
     return steps if fits else min(steps, math.isqrt(steps) + 2)
 
 

@@ -38,7 +38,13 @@ observation:
 MODELS = {"kalman_mh": LINEAR, "kalman_gibbs": LINEAR, "kalman": LINEAR, "forward_backward": FINITE}
 """For the methods that need structure."""
 BRIEF = {"particles": 5, "chains": 2, "warmup": 40, "draws": 21}
+QUICK_FIT = {"starts": 2, "tolerance": 0.3}
+MODELS |= dict.fromkeys(("kalman_ml", "kalman_em"), LINEAR)
 JOBS = [
+    *(
+        ("fit", {"name": name, **QUICK_FIT}, {"a": 0.5})
+        for name in ("psaem", "psem", "gradient", "if2", "kalman_ml", "kalman_em")
+    ),
     ("filter", {"name": "rb_particle_filter", "particles": 3001, "replicates": 3}, KNOWN),
     ("smooth", {"name": "rb_ffbsi", "particles": 50, "trajectories": 9, "replicates": 2}, KNOWN),
     ("sample", {"name": "pmmh", "marginalize": True, **BRIEF}, {}),

@@ -1,0 +1,168 @@
+"""The log density of the states and data together, with its derivatives in the coordinates."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from backsim_core.fitting.newton import Expansion, by_differences, maximised
+from backsim_core.fitting.path_sums import Paths, PathSums
+from backsim_core.fitting.scale import Scale
+from backsim_core.fitting.separation import separated
+from backsim_core.jobs.method import by_leaf
+from backsim_core.language.derivatives import derivatives
+from backsim_core.language.expressions import ZERO, Expr, as_expr, leaf, substitute, total
+from backsim_core.language.kernel import compile_kernel, shared
+from backsim_core.language.model import slots
+from backsim_core.language.structure import reads_any
+from backsim_core.numerics.arrays import Floats, workspace
+from backsim_core.numerics.streams import new_stream
+from backsim_core.samplers.parameter_step import ParameterStep
+
+
+class CompleteData:
+    """Everything is averaged over the paths given, and leaves out what no parameter moves."""
+
+    def __init__(self, scale: Scale, check: Callable[[], None]) -> None:
+        self.scale, self.check = scale, check
+        model, free = scale.problem.model, [leaf("parameter", name) for name in scale.names]
+        self.densities = [
+            total(
+                draw.log_density
+                for draw in (*block.draws, *model.observation.draws)
+                if reads_any(draw.log_density, free)
+            )
+            for block in (model.initial, model.transition)
+        ]
+        """At the first step and at each later one."""
+
+    def height(self, point: Floats, paths: Paths) -> float:
+        return float(self._heights.mean(point, paths)[0])
+
+    def slope(self, point: Floats, paths: Paths) -> Floats:
+        """Over smoothed paths this is the score of the likelihood, by Fisher's identity."""
+        return self._slopes.mean(point, paths)
+
+    def expansion(self, point: Floats, paths: Paths) -> Expansion:
+        return _unpacked(self._expansions.mean(point, paths), len(point))
+
+    def maximum(self, point: Floats, paths: Paths, most_steps: int = 50) -> Floats:
+        return maximised(self.scale, lambda trial: self.expansion(trial, paths), point, most_steps)
+
+    def follow(self, point: Floats, path: Floats) -> None:
+        """Bring the states that '=' sets into line with new parameters. Here none moves."""
+
+    @cached_property
+    def _heights(self) -> PathSums:
+        return self._sums(lambda root: [root])
+
+    @cached_property
+    def _slopes(self) -> PathSums:
+        return self._sums(lambda root: [derivatives([root], axis)[0] for axis in self.scale.axes])
+
+    @cached_property
+    def _expansions(self) -> PathSums:
+        return self._sums(lambda root: _expanded(root, self.scale.axes))
+
+    def _sums(self, outputs: Callable[[Expr], list[Expr]]) -> PathSums:
+        first, later = map(outputs, _on_scale(self.scale, self.densities))
+        return PathSums(self.scale, first, later, self.check)
+
+
+class Recursive(CompleteData):
+    """For one path, where '=' passes a parameter on from row to row.
+
+    The draws are held still and the states are worked out again, so derivatives are numerical.
+    """
+
+    def __init__(self, scale: Scale, check: Callable[[], None], widths: Floats) -> None:
+        super().__init__(scale, check)
+        problem = scale.flat
+        self._parameters, self._stream = problem.parameter_block(), new_stream(0)
+        self._completed = workspace(problem.model.slot_count, problem.series.table.shape[1])
+        self._target = ParameterStep(problem, self._parameters, self._completed)
+        self._spacing = 1e-3 * widths
+
+    def height(self, point: Floats, paths: Paths) -> float:
+        self.check()
+        self._target.point[:], self._target.path[:] = point, paths.current[0]
+        return self._target.evaluate(self._stream) - float(self._parameters[-1, 0])
+
+    def expansion(self, point: Floats, paths: Paths) -> Expansion:
+        spacing = self._spacing
+        height, slope, curvature = by_differences(
+            lambda trial: self.height(trial, paths), point, np.diag(spacing)
+        )
+        return Expansion(height, slope / spacing, curvature / np.outer(spacing, spacing))
+
+    def follow(self, point: Floats, path: Floats) -> None:
+        self.height(point, Paths(path[None], path[None], 1))
+        path[:] = self._completed
+
+
+class Statistics:
+    """The same density as a function of the coordinates and a few sums over the path."""
+
+    def __init__(self, complete: CompleteData, terms: Sequence[dict[Expr, Expr]]) -> None:
+        self._complete, scale = complete, complete.scale
+        factors = list(terms[0] | terms[1])
+        first, later = ([own.get(factor, ZERO) for factor in factors] for own in terms)
+        self._sums = PathSums(scale, first, later, complete.check)
+        sums = slots("statistic", len(factors))
+        density = total(a * b for a, b in zip(_on_scale(scale, factors), sums, strict=True))
+        outputs = _expanded(density, scale.axes)
+        self._in, self._out = workspace(len(scale.axes) + len(sums), 1), workspace(len(outputs), 1)
+        kernel = compile_kernel(outputs, shared([*scale.axes, *sums]))
+        self._expand = kernel.bind(1, self._out, self._in)
+
+    def of(self, paths: Paths) -> Floats:
+        return self._sums.mean(np.zeros(0), paths)
+
+    def expansion(self, point: Floats, sums: Floats) -> Expansion:
+        self._in[: len(point), 0], self._in[len(point) :, 0] = point, sums
+        self._expand()
+        return _unpacked(self._out[:, 0].copy(), len(point))
+
+    def maximum(self, point: Floats, sums: Floats, paths: Paths) -> Floats:
+        """The sums have forgotten where the model is undefined, so one of `paths` is asked."""
+        witness = Paths(paths.current[:1], paths.previous[:1], paths.lag)
+
+        def expand(trial: Floats) -> Expansion:
+            found = self.expansion(trial, sums)
+            is_defined = np.isfinite(self._complete.height(trial, witness))
+            return found if is_defined else found._replace(height=-np.inf)
+
+        return maximised(self._complete.scale, expand, point)
+
+
+def sufficient_statistics(complete: CompleteData, point: Floats, paths: Paths) -> Statistics | None:
+    """None if there are none, or if rounding spoils them, as it does for data far from zero."""
+    fixed = {node: as_expr(x) for node, x in by_leaf(complete.scale.problem.fixed).items()}
+    first, later = map(separated, substitute(complete.densities, fixed))
+    if first is None or later is None or not (first or later) or isinstance(complete, Recursive):
+        return None
+    statistics = Statistics(complete, [first, later])
+    direct = complete.expansion(point, paths)
+    summed = statistics.expansion(point, statistics.of(paths))
+    allowed = 1e-6 * (np.sqrt(np.abs(direct.curvature.diagonal())) + np.abs(direct.slope))
+    return statistics if (np.abs(summed.slope - direct.slope) <= allowed).all() else None
+
+
+def _on_scale(scale: Scale, roots: Sequence[Expr]) -> list[Expr]:
+    problem = scale.problem
+    fixed = {node: as_expr(x) for node, x in by_leaf(problem.fixed).items()}
+    values = substitute(scale.values, fixed)
+    return substitute(roots, dict(zip(problem.model.parameter_leaves, values, strict=True)))
+
+
+def _expanded(root: Expr, axes: Sequence[Expr]) -> list[Expr]:
+    slopes = [derivatives([root], axis)[0] for axis in axes]
+    bends = [bend for i, axis in enumerate(axes) for bend in derivatives(slopes[: i + 1], axis)]
+    return [root, *slopes, *bends]
+
+
+def _unpacked(numbers: Floats, size: int) -> Expansion:
+    axis = np.arange(size)
+    high, low = np.maximum.outer(axis, axis), np.minimum.outer(axis, axis)
+    bends = numbers[1 + size + high * (high + 1) // 2 + low]
+    return Expansion(float(numbers[0]), numbers[1 : 1 + size], -bends)

@@ -1,0 +1,148 @@
+"""The course of one start: search, the method's iterations in stages, refinement, conclusion.
+
+Each leg takes a stream of its own and rebuilds what it needs, so a slice may end after any.
+"""
+
+import json
+import math
+from dataclasses import asdict
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from backsim_core.errors import JobError
+from backsim_core.fitting.options import FitOptions, ParticleFitOptions
+from backsim_core.fitting.refinement import Refinement, Round, begin
+from backsim_core.fitting.scale import Scale
+from backsim_core.fitting.search import find_start
+from backsim_core.fitting.surface import KalmanSurface, ParticleSurface, Surface
+from backsim_core.jobs.method import Problem, Unit
+from backsim_core.jobs.protocol import Arrays, Budget, Slice, prefixed, under
+from backsim_core.numerics.streams import new_stream
+
+MOST_ROUNDS, REFINEMENT_WORK = 30, 1.2e10
+_LONGEST_STAGE = 4
+"""In first stages."""
+
+
+class Phase(IntEnum):
+    SEARCH = 0
+    CLIMB = 1
+    REFINE = 2
+    CONCLUDE = 3
+    DONE = 4
+
+
+def advance(problem: Problem[Any], unit: Unit, state: Arrays | None, budget: Budget) -> Slice:
+    course = _Course(problem, unit.serial, state)
+    try:
+        while True:
+            course.run_leg(budget)
+            budget.report(course.progress)
+            if course.state["phase"] == Phase.DONE or budget.spent():
+                break
+    except JobError as error:
+        # Another start may fare better, so the job's fate waits for them all.
+        text = json.dumps([error.code, error.message]).encode()
+        return Slice(None, {"failure": np.frombuffer(text, np.uint8)}, 1.0)
+    output = {name: np.concatenate(parts) for name, parts in course.output.items()}
+    return Slice(None if course.progress == 1 else course.state, output, course.progress)
+
+
+class _Course:
+    def __init__(self, problem: Problem[Any], serial: int, state: Arrays | None) -> None:
+        self._scale, self._serial = Scale(problem), serial
+        self._options: FitOptions = problem.options
+        counters = ("phase", "legs", "iterations", "rounds", "work")
+        given = state or dict.fromkeys(counters, np.array(0))
+        self.state = {name: array.copy() for name, array in given.items()}
+        self.output: dict[str, list[Any]] = {}
+
+    @property
+    def progress(self) -> float:
+        """The number of legs is not known beforehand, so each covers a share of what is left."""
+        phase, legs = int(self.state["phase"]), int(self.state["legs"])
+        if phase == Phase.CLIMB and not self._options.refine:
+            return 0.5 * int(self.state["iterations"]) / self._options.iterations
+        if phase == Phase.REFINE:
+            return 0.9 - 0.4 * 0.6 ** int(self.state["rounds"])
+        return (0.0, 0.5 - 0.5 * 0.7**legs, 0.5, 0.9, 1.0)[phase]
+
+    def run_leg(self, budget: Budget) -> None:
+        state, scale = self.state, self._scale
+        kind = ParticleSurface if isinstance(self._options, ParticleFitOptions) else KalmanSurface
+        stream = new_stream(scale.problem.seed, self._serial, int(state["legs"]))
+        surface = kind(scale, stream, budget)
+        if "particles" in state:
+            surface.resize(int(state["particles"]), float(state["noise"]))
+        legs = (self._search, self._climb, self._refine, self._conclude)
+        phase = legs[int(state["phase"])](surface)
+        self._set(phase=int(phase), legs=state["legs"] + 1)
+
+    def _search(self, surface: Surface) -> Phase:
+        point = find_start(surface, uses_start=self._serial == 0)
+        self._arrive(surface, point)
+        self._emit(iterates=point[None])
+        return Phase.CLIMB
+
+    def _climb(self, surface: Surface) -> Phase:
+        """One stage. The iterations have converged when a whole stage gains next to nothing."""
+        state, options, done = self.state, self._options, int(self.state["iterations"])
+        length = min(options.first_stage + done, _LONGEST_STAGE * options.first_stage)
+        numbers = range(done + 1, min(done + length, options.iterations) + 1)
+        memory, before = under("memory", state), float(state["height"])
+        iterates = np.array(
+            [state["last"], *options.climb(surface, state["last"], memory, numbers)]
+        )
+        for name in under("memory", state):
+            del state[f"memory/{name}"]
+        state.update(prefixed("memory", memory))
+        self._emit(iterates=iterates[1:])
+        # Averaging the iterates takes out most of their Monte Carlo noise.
+        point = iterates[-1] if surface.is_exact else iterates[len(iterates) // 2 :].mean(axis=0)
+        self._arrive(surface, point if surface.height(point) > -math.inf else iterates[-1])
+        self._set(last=iterates[-1], iterations=done + len(iterates) - 1)
+        allowed = 0.01 if surface.is_exact else 0.2 + surface.noise
+        is_level = done > 0 and not state["height"] > before + allowed
+        is_level |= len(iterates) <= len(numbers)
+        is_last = len(iterates) <= len(numbers) or numbers.stop > options.iterations
+        if not is_last and not (is_level and options.refine):
+            return Phase.CLIMB
+        self._set(may_move=options.refine and is_level)
+        state.update(prefixed("refinement", asdict(begin(surface, state["point"]))))
+        return Phase.REFINE
+
+    def _refine(self, surface: Surface) -> Phase:
+        state, refinement = self.state, Refinement(**under("refinement", self.state))
+        Round(surface, refinement, bool(state["may_move"])).run()
+        if (refinement.point != state["point"]).any():
+            self._emit(iterates=refinement.point[None])
+            self._arrive(surface, refinement.point)
+        state.update(prefixed("refinement", asdict(refinement)))
+        self._set(rounds=state["rounds"] + 1, work=state["work"] + surface.work)
+        most_rounds = MOST_ROUNDS if state["may_move"] else MOST_ROUNDS // 4
+        is_spent = state["work"] > REFINEMENT_WORK and state["rounds"] >= 4
+        is_over = refinement.is_settled or is_spent or state["rounds"] >= most_rounds
+        return Phase.CONCLUDE if is_over else Phase.REFINE
+
+    def _conclude(self, surface: Surface) -> Phase:
+        state = self.state
+        kept = ("iterations", "may_move", "particles", "memory/has_statistics")
+        found = under("refinement", state) | {name: state[name] for name in kept if name in state}
+        found |= surface.conclusion(state["point"])
+        self._emit(**{name: array[None] for name, array in found.items()})
+        return Phase.DONE
+
+    def _arrive(self, surface: Surface, point: Any) -> None:
+        particles, noise = surface.calibrate(point)
+        self._set(point=point, particles=particles, noise=noise)
+        if self.state["phase"] <= Phase.CLIMB:
+            self._set(last=point, height=surface.mean_height(point, noise / 2.5))
+
+    def _set(self, **values: Any) -> None:
+        self.state.update((name, np.array(value)) for name, value in values.items())
+
+    def _emit(self, **arrays: Any) -> None:
+        for name, array in arrays.items():
+            self.output.setdefault(name, []).append(array)

@@ -1,0 +1,190 @@
+"""The result of a fit: the best start's estimates, and every reason to doubt them."""
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from backsim_core.errors import JobError
+from backsim_core.filters.failures import collapse_warnings
+from backsim_core.fitting.scale import Scale
+from backsim_core.fitting.search import Standing
+from backsim_core.jobs.method import Findings, Problem
+from backsim_core.jobs.protocol import Arrays
+from backsim_core.jobs.result import JobWarning
+from backsim_core.jobs.summaries import by_name, log_mean_likelihood, summarise
+
+_ITERATES_SHOWN = 1000
+_FAR, _IMPRECISE = 0.3, 0.2
+"""In standard errors."""
+_TO_A_LIMIT = (Standing.AT_LOW_END, Standing.AT_HIGH_END)
+
+
+class Ending:
+    """Where one start ended, on the scale of the parameters."""
+
+    def __init__(self, scale: Scale, output: Arrays) -> None:
+        self.iterates = scale.parameters_at(output["iterates"])
+        self.found = found = {name: array[0] for name, array in output.items()}
+        self.likelihood = log_mean_likelihood(found["estimates"])
+        self.height = self.likelihood["log_likelihood"]
+        self.height_error = self.likelihood.get("log_likelihood_se", 0.0)
+        self.estimates = scale.parameters_at(found["point"])
+        slopes = scale.jacobian_at(found["point"])
+        self.spread, ridges, wobble = (slopes @ found[k] for k in ("spread", "ridges", "wobble"))
+        self.errors, on_ridges, self.wobbles = (
+            np.hypot.reduce(part, axis=1, initial=0.0) for part in (self.spread, ridges, wobble)
+        )
+        standings = found["standings"]
+        self.is_at_limit = np.isin(standings, _TO_A_LIMIT)
+        is_adrift = (standings == Standing.FLAT) | (on_ridges > 0.5 * self.errors)
+        self.is_adrift = is_adrift & ~self.is_at_limit
+        self.has_error = (self.errors > 0) & np.isfinite(self.errors)
+        self.has_error &= ~self.is_adrift & ~self.is_at_limit
+        self.is_converged = bool(found["is_settled"] and found["distance"] <= _FAR)
+
+
+def combine(problem: Problem[Any], outputs: list[Arrays]) -> Findings:
+    scale, series, names = Scale(problem), problem.series, problem.free
+    failures = [json.loads(own["failure"].tobytes()) for own in outputs if "failure" in own]
+    endings = [Ending(scale, output) for output in outputs if "failure" not in output]
+    if not endings:
+        raise JobError(*failures[0])
+    best, rows = _best(endings), slice(series.first_step, None)
+    fields = {
+        **best.likelihood,
+        "parameters": dict(zip(names, _summaries(problem, best), strict=True)),
+        "states": summarise(problem.model.states, best.found["statistics"][rows], series),
+        "diagnostics": _diagnostics(names, best, endings),
+    }
+    arrays = by_name("iterates", names, best.iterates.T)
+    warnings = [*_doubts(problem, best), *_disagreement(names, best, endings)]
+    if "paths" in best.found:
+        paths = best.found["paths"][rows].transpose(1, 2, 0)
+        arrays |= by_name("states", problem.model.states, paths)
+        warnings += collapse_warnings(problem, best.found["ess"])
+    if failures:
+        message = f"{len(failures)} of {len(outputs)} starts failed. The first: {failures[0][1]}"
+        warnings.append(JobWarning(code="start_failed", message=message))
+    return Findings(fields, arrays, warnings)
+
+
+def _best(endings: Sequence[Ending]) -> Ending:
+    """Of those as good as any, the first to have converged: the highest would be biased up."""
+    top = max(endings, key=lambda ending: ending.height)
+    level = [ending for ending in endings if not _is_below(ending, top, 1e-4)]
+    return next((ending for ending in level if ending.is_converged), top)
+
+
+def _is_below(ending: Ending, other: Ending, margin: float) -> bool:
+    noise = math.hypot(ending.height_error, other.height_error)
+    return ending.height < other.height - margin - 3 * noise
+
+
+def _summaries(problem: Problem[Any], best: Ending) -> Iterator[dict[str, float]]:
+    for axis, estimate in enumerate(best.estimates.tolist()):
+        summary = {"estimate": estimate}
+        if best.has_error[axis]:
+            summary["se"] = float(best.errors[axis])
+            if best.found["may_move"] and 0 < best.wobbles[axis] < math.inf:
+                summary["mcse"] = float(best.wobbles[axis])
+        yield summary
+
+
+def _diagnostics(names: Sequence[str], best: Ending, endings: Sequence[Ending]) -> dict[str, Any]:
+    count, found = len(best.iterates), best.found
+    shown = np.unique(np.linspace(0, count - 1, _ITERATES_SHOWN).round().astype(int))
+    known = [name for name, is_known in zip(names, best.has_error, strict=True) if is_known]
+    directions = best.spread[best.has_error] / best.errors[best.has_error, None]
+    correlations = np.clip(directions @ directions.T, -1, 1).tolist()
+    diagnostics = {
+        "converged": best.is_converged,
+        "iterations": int(found["iterations"]),
+        "refinement_steps": count - 1 - int(found["iterations"]),
+        "iterate_numbers": shown.tolist(),
+        "iterates": dict(zip(names, best.iterates[shown].T.tolist(), strict=True)),
+        "correlations": {
+            name: dict(zip(known, row, strict=True))
+            for name, row in zip(known, correlations, strict=True)
+        },
+        "starts": [
+            {
+                "estimates": dict(zip(names, ending.estimates.tolist(), strict=True)),
+                "converged": ending.is_converged,
+                **ending.likelihood,
+            }
+            for ending in endings
+        ],
+    }
+    if found["particles"]:
+        diagnostics["likelihood_particles"] = int(found["particles"])
+    if "memory/has_statistics" in found:
+        diagnostics["sufficient_statistics"] = bool(found["memory/has_statistics"])
+    return diagnostics
+
+
+def _doubts(problem: Problem[Any], best: Ending) -> Iterator[JobWarning]:
+    names, found = np.array(problem.free), best.found
+    if not best.is_converged:
+        distance = float(found["distance"])
+        gap = f", about {distance:.2g} standard errors from the peak" * (distance < math.inf)
+        remedy = "Give a 'start', or fix a parameter that the data say little about"
+        message = (
+            f"The fit stopped before it converged{gap}, so the estimates are not the maximum. "
+            f"{remedy if found['may_move'] else 'Raise the option iterations'}."
+        )
+        yield JobWarning(code="not_converged", message=message)
+    for axis in np.flatnonzero(best.is_at_limit):
+        end = "lower" if found["standings"][axis] == Standing.AT_LOW_END else "upper"
+        message = (
+            f"No value of '{names[axis]}' is measurably more likely than the {end} end of its "
+            "range, so it has no standard error, and the others' take it as known. Simplify the "
+            "model, widen the range if a prior set it, or use the task 'sample'."
+        )
+        yield JobWarning(code="boundary", message=message)
+    if found["is_blocked"]:
+        message = (
+            "The estimate lies at the edge of the region where the model is defined and the data "
+            "are possible, so there are no standard errors. Give the parameters priors whose "
+            "supports mark that edge, or use the task 'sample'."
+        )
+        yield JobWarning(code="boundary", message=message)
+    if best.is_adrift.any():
+        message = (
+            f"The data do not determine {', '.join(names[best.is_adrift])}: the likelihood is flat "
+            "along some line or curve, so other values fit as well, and no standard error is "
+            "given. Fix one of them in 'parameters', or use the task 'sample' with priors."
+        )
+        yield JobWarning(code="not_identified", message=message)
+    is_unexplained = ~(best.has_error | best.is_adrift | best.is_at_limit)
+    is_noisy = best.has_error & (best.wobbles > _IMPRECISE * best.errors + 1e-300)
+    is_noisy &= best.wobbles > 2 * problem.options.tolerance * best.errors
+    if best.is_converged and (is_unexplained | is_noisy).any():
+        message = (
+            f"The likelihood is too noisy to pin down {', '.join(names[is_unexplained | is_noisy])}"
+            " or their standard errors in the work allowed. Lower 'tolerance', which allows more, "
+            "or try another 'proposal'."
+        )
+        yield JobWarning(code="imprecise", message=message)
+
+
+def _disagreement(
+    names: Sequence[str], best: Ending, endings: Sequence[Ending]
+) -> Iterator[JobWarning]:
+    def differs(ending: Ending) -> Any:
+        allowed = 0.5 * best.errors + 4 * np.hypot(best.wobbles, ending.wobbles)
+        return best.has_error & (np.abs(ending.estimates - best.estimates) > allowed)
+
+    others = [e for e in endings if differs(e).any() or _is_below(e, best, 1.0)]
+    if others:
+        rival = max(others, key=lambda ending: ending.height)
+        shown = np.flatnonzero(differs(rival) if differs(rival).any() else rival.estimates**0)
+        place = ", ".join(f"{names[axis]} = {rival.estimates[axis]:.4g}" for axis in shown[:6])
+        message = (
+            f"{len(others)} of {len(endings)} starts ended elsewhere, the best of them at {place} "
+            f"with log-likelihood {rival.height:.2f} against {best.height:.2f}. The likelihood may "
+            "have several peaks: raise 'starts', and see 'starts' in the diagnostics."
+        )
+        yield JobWarning(code="starts_disagree", message=message)
