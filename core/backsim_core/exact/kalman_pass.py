@@ -150,6 +150,15 @@ class Kalman:
         self._checked()
         return moments
 
+    def filtered_factors(self, steps: Any) -> tuple[Floats, Floats]:
+        """The carried slots' filtered means at these steps, and a factor of their covariance."""
+        rows = [
+            int(np.flatnonzero(self._slots == slot)[0])
+            for slot in range(self.problem.model.carried)
+        ]
+        blocks = self._kept[np.ix_(steps, rows)]
+        return blocks[..., -1], blocks[..., :-1]
+
     def smoothed(self) -> Moments:
         return self._moments(self._backward())
 

@@ -33,9 +33,9 @@ def nan_error(
     found = blame(blocks, weighed, own)
     if found is None:
         message = f"At {place} the model's density is too large or too small for a number to hold."
-        return JobError("overflow", message + _under(problem, known))
+        return JobError("overflow", message + _under(problem, own))
     site, reason = found
-    message = f"At {place}, {reason} in `{site.text}`.{_under(problem, known)}"
+    message = f"At {place}, {reason} in `{site.text}`.{_under(problem, own)}"
     return ModelError(message, site.line, site.column, "not_a_number")
 
 
@@ -62,7 +62,7 @@ def zero_weight_error(problem: Problem[Any], step: int, known: Mapping[Expr, Any
 
 def _under(problem: Problem[Any], known: Mapping[Expr, Any]) -> str:
     free = [node for node in problem.model.parameter_leaves if node.key not in problem.fixed]
-    values = ", ".join(f"{node.key} = {known[node]:.6g}" for node in free)
+    values = ", ".join(f"{node.key} = {np.median(known[node]):.6g}" for node in free)
     return f" The parameters were {values}." if free else ""
 
 

@@ -13,14 +13,13 @@ from backsim_core.filters.forward_kernels import (
     ForwardKernels,
     Mode,
     forward_kernels,
-    one_row_later,
-    simulated_columns,
 )
 from backsim_core.filters.lineage_loop import trace_back
 from backsim_core.filters.parents import Parents, keeping_parents
 from backsim_core.jobs.method import Problem
 from backsim_core.jobs.protocol import Arrays
 from backsim_core.language.model import Model, slots
+from backsim_core.language.unrolling import one_row_later
 from backsim_core.numerics.arrays import Floats, padded, workspace
 from backsim_core.numerics.ir import WIDTH
 from backsim_core.numerics.moments import STATISTICS, new_histogram
@@ -198,7 +197,7 @@ class ForwardPass:
             return self._ancestor_sampler.failure(step, before, self.reference)
         parents = cloud.parents[:, : cloud.size] if cloud.records[step, loop.RESAMPLED] else before
         known = problem.known_at(step, self.parameters)
-        simulated = simulated_columns(model, self.mode)
+        simulated = self._kernels.held
         known.update(zip([*slots("current", model.slot_count), *simulated], current, strict=False))
         earlier = map(one_row_later, simulated if step else [])
         known.update(zip([*slots("previous", model.slot_count), *earlier], parents, strict=False))

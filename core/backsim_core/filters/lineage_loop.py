@@ -26,6 +26,7 @@ def trace_back(
     for step in range(start, stop - 1, -1):
         for slot in range(len(path)):
             path[slot, step] = cloud.particles[step, slot, index]
+        chooser.origins[step] = index
         if index != 0:
             chooser.renewed[step] = 1.0
         if step > 0:

@@ -52,6 +52,11 @@ class FilterOptions(ProposalOptions):
 
 class ForwardOptions(FilterOptions):
     particles: Count = Field(default=10_000, description="Particles in the forward pass.")
+    target_mcse: Annotated[Real, Field(gt=0)] | None = Field(
+        default=None,
+        description="Add particles until the states' Monte Carlo errors are this share of their "
+        "sds and, for a filter, log_likelihood_se is this or less.",
+    )
 
 
 ProposalOptionsT = TypeVar("ProposalOptionsT", bound=ProposalOptions)
@@ -64,6 +69,13 @@ def normal_shocks(model: Model) -> int:
 
 def can_linearise(model: Model) -> bool:
     return 0 < normal_shocks(model) <= MOST_SHOCKS
+
+
+def robust_proposal(model: Model) -> Proposal:
+    """For filters that no user sized: the one least likely to collapse."""
+    return (
+        "model" if model.proposal.draws else "linearized" if can_linearise(model) else "bootstrap"
+    )
 
 
 def is_fully_adaptable(model: Model) -> bool:

@@ -54,6 +54,8 @@ class Chooser(NamedTuple):
     bridge: Bridge
     renewed: Floats
     """Set to 1 at each step where the path is no longer the reference."""
+    origins: Indices
+    """By step, the particle that the last path traced went through."""
     tally: Floats
 
 

@@ -33,7 +33,18 @@ def keeping_parents(steps: int) -> loop.Chooser:
     """The chooser that leaves every particle's lineage as it is."""
     line = _EMPTY[0]
     return loop.Chooser(
-        0, 0, 0, _NO_INDICES, _EMPTY, _EMPTY, line, line, _NO_BRIDGE, np.zeros(steps), np.zeros(4)
+        0,
+        0,
+        0,
+        _NO_INDICES,
+        _EMPTY,
+        _EMPTY,
+        line,
+        line,
+        _NO_BRIDGE,
+        np.zeros(steps),
+        np.zeros(steps, np.int32),
+        np.zeros(4),
     )
 
 

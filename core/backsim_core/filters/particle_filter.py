@@ -1,4 +1,4 @@
-"""The bootstrap particle filter, targeting p(x_t | y_1..t) at O(N) a row.
+"""The particle filter, targeting p(x_t | y_1..t) at O(N) a row.
 
 Its estimate of the likelihood is unbiased at any ESS threshold. It keeps two steps of particles.
 """
@@ -76,7 +76,7 @@ def _advance(
                 break
         if step == forward.steps:
             estimates.append(forward.log_likelihood)
-            pool = _pooled(pool, done, records, 1) if done else records.copy()
+            pool = _pooled(pool, done, _as_pool(records), 1) if done else _as_pool(records)
             done += 1
             if done == len(unit.items):
                 return Slice(None, {"estimates": np.array(estimates), "pool": pool}, 1.0)
@@ -88,14 +88,22 @@ def _advance(
             return Slice(state, {"estimates": np.array(estimates)}, progress)
 
 
+def _as_pool(records: Floats) -> Floats:
+    """The records, and then the variance between the pooled runs' means of each state."""
+    return np.hstack([records, np.zeros((len(records), _states_in(records.shape[1], STATISTICS)))])
+
+
+def _states_in(width: int, columns_each: int) -> int:
+    return (width - FIRST_STATISTIC) // columns_each
+
+
 def _pooled(first: Floats, first_runs: int, second: Floats, second_runs: int) -> Floats:
-    """Average two sets of records, as for the mixture of their particles."""
     share = second_runs / (first_runs + second_runs)
-    means, variances = (slice(FIRST_STATISTIC + k, None, STATISTICS) for k in range(2))
+    end = first.shape[1] - _states_in(first.shape[1], STATISTICS + 1)
     with np.errstate(all="ignore"):
         gap = second - first
         pool = first + share * gap
-        pool[:, variances] += share * (1 - share) * gap[:, means] ** 2
+        pool[:, end:] += share * (1 - share) * gap[:, FIRST_STATISTIC:end:STATISTICS] ** 2
     pool[:, LOG_LIKELIHOOD] = np.logaddexp(
         first[:, LOG_LIKELIHOOD] + np.log1p(-share), second[:, LOG_LIKELIHOOD] + np.log(share)
     )
@@ -116,8 +124,14 @@ def _combine(problem: Problem[ParticleFilter], outputs: list[Arrays]) -> Finding
     }
     fields = {**log_mean_likelihood(estimates), "diagnostics": diagnostics}
     if problem.options.summarize:
-        statistics = rows[:, FIRST_STATISTIC:].reshape(len(rows), -1, STATISTICS)
-        fields["states"] = summarise(problem.model.states, statistics, problem.series)
+        names = problem.model.states
+        statistics = (
+            rows[:, FIRST_STATISTIC : -len(names)].reshape(len(rows), -1, STATISTICS).copy()
+        )
+        between = rows[:, -len(names) :]
+        statistics[..., 1] += between
+        errors = np.sqrt(between / (runs - 1)) if runs > 1 else None
+        fields["states"] = summarise(names, statistics, problem.series, errors)
     return Findings(fields, {"log_likelihood": estimates}, collapse_warnings(problem, pool[:, ESS]))
 
 

@@ -1,19 +1,16 @@
-"""Draw states and observations from the model: a forward pass with nothing to weigh."""
+"""The task `simulate`. A parameter with no value is drawn from its prior, afresh for each path."""
 
 from typing import Any, Literal
 
-import numpy as np
 from pydantic import ConfigDict, Field
 
-from backsim_core.filters.forward_kernels import Mode
-from backsim_core.filters.forward_pass import ForwardPass, working_bytes
+from backsim_core.filters.forward_pass import working_bytes
+from backsim_core.filters.simulation import STEPS_AT_ONCE, Simulation
 from backsim_core.jobs.method import Cost, Count, Findings, Method, Options, Problem, Unit, split
 from backsim_core.jobs.protocol import Arrays, Budget, Slice
-from backsim_core.jobs.summaries import by_name, statistics_of, summarise
+from backsim_core.jobs.summaries import by_name, statistics_of, summarise, summarise_draws
 from backsim_core.numerics.arrays import padded
 from backsim_core.numerics.streams import new_stream
-
-_STEPS_AT_ONCE = 256
 
 
 class Simulate(Options):
@@ -29,7 +26,7 @@ class Simulate(Options):
 def _cost(problem: Problem[Simulate]) -> Cost:
     model, count, steps = problem.model, problem.options.trajectories, problem.series.steps
     paths = 8 * count * steps * (len(model.states) + len(model.observed))
-    memory = 4 * paths + working_bytes(problem, count, min(steps, _STEPS_AT_ONCE))
+    memory = 4 * paths + working_bytes(problem, count, min(steps, STEPS_AT_ONCE))
     return Cost(memory, padded(count) * steps, "'trajectories'")
 
 
@@ -39,37 +36,27 @@ def _plan(problem: Problem[Simulate]) -> list[Unit]:
 
 
 def _advance(problem: Problem[Simulate], unit: Unit, state: Arrays | None, budget: Budget) -> Slice:
-    model, count = problem.model, len(unit.items)
-    history = min(problem.series.steps, _STEPS_AT_ONCE)
-    forward = ForwardPass(problem, Mode.SIMULATE, count, 0.0, history)
-    shown = [
-        *range(len(model.states)),
-        *range(model.slot_count, model.slot_count + len(model.observed)),
-    ]
-    stream = new_stream(problem.seed, unit.serial)
-    paths = np.empty((forward.steps, len(shown), count))
-    for start in range(0, forward.steps, history):
-        stop = min(start + history, forward.steps)
-        for step in forward.run(stream, start, stop):
-            budget.report(step / forward.steps)
-        paths[start:stop] = forward.cloud.particles[: stop - start, shown, :count]
-    return Slice(None, {"paths": paths}, 1.0)
+    simulation = Simulation(problem, len(unit.items))
+    paths = simulation.run(new_stream(problem.seed, unit.serial), 0, budget.report)
+    ends, parameters = simulation.last_lines()
+    return Slice(None, {"paths": paths, "ends": ends, "parameters": parameters}, 1.0)
 
 
 def _combine(problem: Problem[Simulate], outputs: list[Arrays]) -> Findings:
-    model, series = problem.model, problem.series
-    states, observations = np.split(
-        outputs[0]["paths"][series.first_step :], [len(model.states)], axis=1
-    )
+    [output], model, series = outputs, problem.model, problem.series
+    rows, count = output["paths"][series.first_step :], len(model.states)
+    states, observations = rows[:, :count], rows[:, count:]
     fields: dict[str, Any] = {"diagnostics": {}}
-    arrays: Arrays = {}
+    arrays = by_name("parameters", problem.free, output["parameters"])
+    drawn = zip(problem.free, output["parameters"], strict=True)
+    fields["parameters"] = {name: summarise_draws(name, draws) for name, draws in drawn} or None
     for group, names, paths in (
         ("states", model.states, states),
         ("observations", model.observed, observations),
     ):
         fields[group] = summarise(names, statistics_of(paths), series) or None
         arrays |= by_name(group, names, paths.transpose(1, 2, 0))
-    return Findings(fields, arrays)
+    return Findings(fields, arrays, ends=output["ends"])
 
 
 METHOD = Method(Simulate, ["simulate"], _cost, _plan, _advance, _combine, weighs=lambda model: ())

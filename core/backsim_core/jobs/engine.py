@@ -12,18 +12,19 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 from numba.core.event import install_timer
 
 from backsim_core import __version__
 from backsim_core.errors import JobError
 from backsim_core.exact.samples import STRUCTURED_JOBS
-from backsim_core.jobs.method import Revision, Unit
+from backsim_core.jobs.method import Findings, Revision, Unit
 from backsim_core.jobs.preparation import Job, prepare
-from backsim_core.jobs.protocol import Arrays, Budget, Outcome, Slice, Timing
+from backsim_core.jobs.protocol import Arrays, Budget, Outcome, Slice, Timing, joined
 from backsim_core.jobs.request import EXAMPLE_JOBS, JobRequest, parse_request
 from backsim_core.jobs.result import JobResult
 from backsim_core.numerics import variates
+from backsim_core.outlook.checks import add_checks
+from backsim_core.outlook.forecast import add_forecast
 from backsim_core.smoothers.samples import smoother_jobs
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "warm_up",
 ]
 
+_MOST_CHECKED_VALUES = 100_000
 DRAWS_VERSION = 1
 """Raise this when a plan, a checkpoint or the draws from a seed change their meaning."""
 
@@ -65,9 +67,11 @@ class Sequel(NamedTuple):
 
 def conclude(job: Job, outputs: Sequence[Sequence[Arrays]], timing: Timing) -> Outcome | Sequel:
     """`outputs` holds, for each unit, the output of each of its slices."""
-    joined = [_joined(slices) for slices in outputs]
+    units = [joined(slices) for slices in outputs]
     with _timed() as timings:
-        findings = job.method.combine(job.problem, joined)
+        findings = job.method.combine(job.problem, units)
+        if isinstance(findings, Findings):
+            _add_outlook(job, findings)
     if isinstance(findings, Revision):
         return _sequel(job, findings)
     result = JobResult(
@@ -80,7 +84,7 @@ def conclude(job: Job, outputs: Sequence[Sequence[Arrays]], timing: Timing) -> O
         timing=vars(timing + timings[0]),  # type: ignore[arg-type]
         **findings.fields,
     )
-    resumable = joined if job.method.extend else None
+    resumable = units if job.method.extend else None
     return Outcome(result.model_dump(exclude_none=True), findings.arrays, resumable)
 
 
@@ -125,6 +129,17 @@ def run(
         job, states, outputs = prepare(ending.request, None), ending.states, made
 
 
+def _add_outlook(job: Job, findings: Findings) -> None:
+    problem, wanted = job.problem, job.request.checks
+    is_short = problem.series.rows * len(problem.model.observed) <= _MOST_CHECKED_VALUES
+    if problem.task != "simulate" and (
+        wanted or (wanted is None and is_short and "states" in findings.fields)
+    ):
+        add_checks(problem, findings)
+    if job.ahead:
+        add_forecast(problem, job.ahead, findings)
+
+
 def _report(on_progress: Callable[[float], None], index: int, units: int, part: float) -> None:
     on_progress((index + part) / units)
 
@@ -148,12 +163,6 @@ def warm_up() -> None:
     run(prepare(parse_request(EXAMPLE_JOBS["sample"] | {"task": "fit", "method": brief}), None))
     for name in variates.VARIATES:
         variates.routine(name)
-
-
-def _joined(slices: Sequence[Arrays]) -> Arrays:
-    names = dict.fromkeys(name for output in slices for name in output)
-    parts = {name: [output[name] for output in slices if name in output] for name in names}
-    return {name: np.concatenate(found) if found[1:] else found[0] for name, found in parts.items()}
 
 
 @contextmanager

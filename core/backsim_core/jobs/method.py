@@ -99,6 +99,8 @@ class Findings:
     """This method's part of the `JobResult`."""
     arrays: Arrays = field(default_factory=dict)
     warnings: list[JobWarning] = field(default_factory=list)
+    ends: Floats | None = None
+    """The carried slots at the last row, by slot and stored path, for a forecast to start from."""
 
 
 class Revision(NamedTuple):

@@ -4,19 +4,21 @@ import secrets
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from pydantic import ValidationError
-
+from backsim_core.choice.pilot import automatic_pilot, needs_pilot, with_default_target
+from backsim_core.choice.structure import choose_by_structure
 from backsim_core.errors import JobError
+from backsim_core.jobs.future import future_columns, series_ahead
 from backsim_core.jobs.method import Method, Options, Problem
 from backsim_core.jobs.registry import METHODS, methods_for, usable_methods
-from backsim_core.jobs.request import JobRequest, describe
+from backsim_core.jobs.request import JobRequest
 from backsim_core.jobs.result import JobWarning
-from backsim_core.jobs.screening import screen
+from backsim_core.jobs.screening import screen, screen_forecast
 from backsim_core.jobs.series import Series, count_rows, read_series
 from backsim_core.language.checker import check_text
 from backsim_core.language.model import Model, column
 from backsim_core.language.structure import narrow_proposals
 from backsim_core.limits import Limits
+from backsim_core.outlook.forecast import forecast_draws
 
 _NO_LIMITS = Limits(*[2**200] * len(fields(Limits)))
 
@@ -28,6 +30,8 @@ class Job:
     method: Method[Any]
     problem: Problem[Any]
     warnings: list[JobWarning]
+    ahead: Series | None
+    """The data's rows and then the forecast's, if there is one."""
 
 
 def prepare(request: JobRequest, limits: Limits | None) -> Job:
@@ -40,43 +44,78 @@ def prepare(request: JobRequest, limits: Limits | None) -> Job:
     seed = secrets.randbits(48) if request.seed is None else request.seed
     problem = Problem(request.task, model, series, request.parameters, request.start, seed, options)
     problem = replace(problem, options=method.resolve(problem))
-    _hold_to_limits(method, problem, limits)
     problem = replace(problem, model=method.reform(problem))
+    _hold_to_limits(method, problem, limits)
     screen(problem, method.weighs(problem.model))
-    method = method.pilot(problem) or method
+    future, ahead = _read_future(request, problem, data, limits)
+    given = request.method.model_extra or {}
+    if request.method.name == "auto" and needs_pilot(options, given):
+        method, options = automatic_pilot(given), request.method
+    else:
+        method, options = method.pilot(problem) or method, problem.options
     settled = {name: getattr(request, name) for name in JobRequest.model_fields}
-    settled.update(data=data, seed=seed, method=problem.options)
-    return Job(JobRequest.model_construct(**settled), method, problem, _warnings(problem))
+    settled.update(data=data, future=future, seed=seed, method=options)
+    return Job(JobRequest.model_construct(**settled), method, problem, _warnings(problem), ahead)
 
 
 def _choose(request: JobRequest, model: Model) -> tuple[Method[Any], Options]:
     task, options = request.task, request.method
-    candidates = methods_for(task)
-    if not candidates:
+    if not methods_for(task):
         raise JobError("unsupported", f"This version has no method for the task '{task}'.")
     if task != "simulate" and not model.observed:
         raise JobError(
             "invalid_model", f"The task '{task}' needs a block 'observation:' with a '~'."
         )
-    method = candidates[0] if options.name == "auto" else METHODS[options.name]
+    if options.name == "auto":
+        given = options.model_extra or {}
+        options = with_default_target(choose_by_structure(task, model, given), given)
+    method = METHODS[options.name]
     obstacle = (
         method.obstacle(model) if task in method.tasks else f"it is not for the task '{task}'"
     )
     if obstacle:
         others = ", ".join(usable_methods(task, model))
-        advice = f"Use {others}." if others else "The tasks 'filter' and 'simulate' take any model."
-        raise JobError("method_not_applicable", f"{method.name} cannot run: {obstacle}. {advice}")
-    if options.name == "auto":
-        given = {
-            **(options.model_extra or {}),
-            "reason": f"It is the default for the task '{task}'.",
-        }
-        try:
-            options = method.options.model_validate(given)
-        except ValidationError as error:
-            faults = [{**e, "loc": ("method", method.name, *e["loc"])} for e in error.errors()]
-            raise JobError("invalid_job", describe(faults)) from None
+        raise JobError(
+            "method_not_applicable", f"{method.name} cannot run: {obstacle}. Use {others}."
+        )
     return method, options
+
+
+def _read_future(
+    request: JobRequest, problem: Problem[Any], data: dict[str, list[Any]], limits: Limits
+) -> tuple[dict[str, list[Any]] | None, Series | None]:
+    model, horizon = problem.model, request.horizon
+    if not horizon:
+        if request.future:
+            raise JobError(
+                "invalid_job", "'future' needs 'horizon', the number of rows to forecast."
+            )
+        return None, None
+    _hold_to_rows(problem.series.rows + horizon, limits)
+    count = getattr(problem.options, "trajectories", 0) if request.task == "simulate" else 0
+    numbers = (
+        horizon
+        * max(count, forecast_draws(model, horizon))
+        * (model.slot_count + len(model.observed))
+    )
+    _hold_to_memory(32 * numbers, "Lower 'horizon'", limits)
+    future = future_columns(model, request.time, request.future or {}, horizon)
+    known = {
+        name: data[name]
+        for name in data
+        if request.task != "simulate" or name not in model.observed
+    }
+    ahead = series_ahead(model, known, future, problem.series, horizon)
+    screen_forecast(problem, ahead)
+    return future, ahead
+
+
+def _hold_to_rows(rows: int, limits: Limits) -> None:
+    if rows > limits.max_rows:
+        message = (
+            f"The job has {rows:,} rows, over max_rows ({limits.max_rows:,}). Send fewer rows."
+        )
+        raise JobError("limit_exceeded", message)
 
 
 def _read_data(
@@ -102,11 +141,7 @@ def _read_data(
         message = f"'steps' is {request.steps}, but column '{names[0]}' has only {rows} rows."
         raise JobError("invalid_data", message)
     rows = request.steps or rows
-    if rows > limits.max_rows:
-        message = (
-            f"The job has {rows:,} rows, over max_rows ({limits.max_rows:,}). Send fewer rows."
-        )
-        raise JobError("limit_exceeded", message)
+    _hold_to_rows(rows, limits)
     _hold_to_memory(8 * rows * len(model.columns_read), "Send fewer rows or columns", limits)
     data = {name: given[name][:rows] for name in names}
     read = {name: data[name] for name in data if not (is_simulation and name in model.observed)}

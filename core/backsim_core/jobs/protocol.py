@@ -1,10 +1,12 @@
 """What passes between a method and whoever drives it."""
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Arrays = dict[str, NDArray[Any]]
@@ -44,6 +46,10 @@ class Budget:
         """Tell the driver how much of the unit is done."""
         self.check()
         self._on_progress(fraction)
+
+    def unhurried(self) -> "Budget":
+        """For work inside a slice that must run to its end, unless the slice is abandoned."""
+        return Budget(math.inf, self._abandoned)
 
     def spent(self) -> bool:
         """Whether to return a checkpoint now."""
@@ -97,3 +103,9 @@ def under(prefix: str, arrays: Arrays) -> Arrays:
     return {
         name.removeprefix(start): array for name, array in arrays.items() if name.startswith(start)
     }
+
+
+def joined(slices: Sequence[Arrays]) -> Arrays:
+    names = dict.fromkeys(name for output in slices for name in output)
+    parts = {name: [output[name] for output in slices if name in output] for name in names}
+    return {name: np.concatenate(found) if found[1:] else found[0] for name, found in parts.items()}

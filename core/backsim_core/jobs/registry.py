@@ -4,8 +4,10 @@ from typing import Any
 
 from backsim_core.exact import forward_backward, kalman, samplers
 from backsim_core.filters import particle_filter, simulate
+from backsim_core.filters.options import ForwardOptions
 from backsim_core.fitting import methods as fitting
 from backsim_core.jobs.method import Method
+from backsim_core.jobs.precision import with_precision_target
 from backsim_core.jobs.result import Task
 from backsim_core.language.model import Model
 from backsim_core.marginal import methods as marginal
@@ -27,8 +29,12 @@ _ALL: list[Method[Any]] = [
     *marginal.METHODS,
     *samplers.METHODS,
 ]
+_ALL = [
+    with_precision_target(method) if issubclass(method.options, ForwardOptions) else method
+    for method in _ALL
+]
 METHODS = {method.name: method for method in _ALL}
-"""The first for each task is its default."""
+"""For each task, those that take any model come first."""
 
 
 def methods_for(task: Task) -> list[Method[Any]]:

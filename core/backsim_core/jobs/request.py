@@ -44,6 +44,18 @@ class JobRequest(BaseModel):
     )
     steps: Count | None = Field(None, description="Rows to simulate; by default, the data's.")
 
+    horizon: Annotated[int, Field(ge=0, le=10**9), NOT_A_FLAG] | None = Field(
+        None, description="Rows to forecast."
+    )
+    future: dict[str, list[Any]] | None = Field(
+        None, description="The inputs' columns over the horizon, and optionally the time column."
+    )
+    checks: bool | None = Field(
+        None,
+        description="Whether to add fitted `observations` and one-step `predictions`. By default "
+        "they come with the states, for up to 100,000 observed values.",
+    )
+
     @field_validator("method", mode="before")
     @classmethod
     def _name_the_method(cls, value: Any) -> Any:

@@ -1,12 +1,14 @@
 """Refuse what is bound to fail, from the model, the data and the given parameters alone."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from backsim_core.errors import JobError, ModelError, suggestion
 from backsim_core.jobs.method import Problem, by_leaf
+from backsim_core.jobs.series import Series
 from backsim_core.language.blame import fault_in_draw
 from backsim_core.language.expressions import Expr, evaluate, every, in_order
 from backsim_core.language.model import Block, Draw
@@ -26,6 +28,18 @@ def screen(problem: Problem[Any], weighed: Sequence[Draw]) -> None:
         _screen_block(problem, block, steps, weighed)
 
 
+def screen_forecast(problem: Problem[Any], ahead: Series) -> None:
+    """In the forecast's rows the observations are simulated, and the inputs must be given."""
+    model, first = problem.model, problem.series.steps
+    table = ahead.table.copy()
+    for line, node in zip(table, model.columns_read, strict=True):
+        if node.key[0] in model.observed:
+            line[first + node.key[1] :] = 0
+    simulation = replace(problem, task="simulate", series=replace(ahead, table=table))
+    for block in (model.transition, model.observation):
+        _screen_block(simulation, block, range(first, ahead.steps), (), problem.series.rows)
+
+
 def _screen_parameter_names(problem: Problem[Any]) -> None:
     model = problem.model
     derived = [definition.name for definition in model.priors.definitions]
@@ -38,7 +52,7 @@ def _screen_parameter_names(problem: Problem[Any]) -> None:
                 listed = f" It has: {', '.join(model.parameters) or 'none'}."
                 hint = suggestion(name, model.parameters) or listed
                 raise JobError("invalid_parameter", f"The model has no parameter '{name}'.{hint}")
-    if problem.task not in ("sample", "fit"):
+    if problem.task in ("filter", "smooth"):
         if problem.free:
             raise JobError(
                 "invalid_parameter",
@@ -49,9 +63,7 @@ def _screen_parameter_names(problem: Problem[Any]) -> None:
         with_prior = {value.key for draw in model.priors.draws for value in draw.values}
         for name in problem.free:
             if name not in with_prior:
-                message = (
-                    f"To sample, give '{name}' a prior in the model or a value in 'parameters'."
-                )
+                message = f"To {problem.task}, give '{name}' a prior or a value in 'parameters'."
                 raise JobError("invalid_parameter", message)
     for name in problem.start:
         if name in problem.fixed:
@@ -80,7 +92,11 @@ def _screen_parameter_values(problem: Problem[Any]) -> None:
 
 
 def _screen_block(
-    problem: Problem[Any], block: Block, steps: range, weighed: Sequence[Draw]
+    problem: Problem[Any],
+    block: Block,
+    steps: range,
+    weighed: Sequence[Draw],
+    data_rows: int | None = None,
 ) -> None:
     model = problem.model
     used = [draw.log_density for draw in block.draws] + [state.value for _, state in block.computed]
@@ -95,8 +111,12 @@ def _screen_block(
         given = {node: line for node, line in columns.items() if node.key[0] not in simulated}
         values = evaluate(roots, by_leaf(problem.fixed) | given)
         for node, is_needed in _needed_columns(used, order, values):
-            for step in np.flatnonzero(is_needed & np.isnan(columns[node]))[:1]:
-                raise _missing(problem, node, first + step)
+            gaps = first + np.flatnonzero(is_needed & np.isnan(columns[node]))
+            rows = gaps - node.key[1] - problem.series.first_step + 1
+            if len(gaps) and data_rows is not None and rows[0] > data_rows:
+                raise _uncovered(node.key[0], rows, data_rows)
+            for step in gaps[:1]:
+                raise _missing(problem, node, step)
         for condition, draw, value in checks:
             applies = values.get(draw.any_present, 1.0)
             for step in np.flatnonzero((values.get(condition, 1.0) != 1) & (applies == 1))[:1]:
@@ -136,6 +156,19 @@ def _needed_columns(
         for operand, gate in zip(node.operands, gates, strict=True):
             if "column" in operand.kinds:
                 needed[operand] = needed.get(operand, np.False_) | (rows & gate)
+
+
+def _uncovered(name: str, rows: Any, data_rows: int) -> JobError:
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)[:10]
+    listed, within = (
+        ", ".join(f"{run[0] - shift}" + f" to {run[-1] - shift}" * (len(run) > 1) for run in runs)
+        for shift in (0, data_rows)
+    )
+    return JobError(
+        "missing_input",
+        f"The forecast reads the input '{name}' at row(s) {listed}, which is {within} of 'future', "
+        "but none is given there. Inputs are never extrapolated: give them, or lower 'horizon'.",
+    )
 
 
 def _missing(problem: Problem[Any], node: Expr, step: int) -> JobError:

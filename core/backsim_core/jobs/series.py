@@ -25,6 +25,8 @@ class Series:
     table: Floats
     """A line for each of the model's `columns_read`, with NaN for missing, by step."""
     is_uneven: bool
+    rows_before: int = 0
+    """For the rows of a forecast, which are numbered on from the data's."""
 
     @property
     def rows(self) -> int:
@@ -39,7 +41,7 @@ class Series:
         if row < 0:
             return "the step before row 1"
         label = f" ({self.time_column} {self.labels[row]})" if self.time_column else ""
-        return f"row {row + 1}{label}"
+        return f"row {self.rows_before + row + 1}{label}"
 
 
 def count_rows(names: Sequence[str], data: Mapping[str, Sequence[Any]], default: int) -> int:
@@ -110,12 +112,16 @@ def _gaps(name: str, labels: Sequence[Any]) -> Floats:
     return gaps
 
 
+def moment_of(label: str) -> datetime:
+    # A year and month alone are ISO 8601 too.
+    return datetime.fromisoformat(f"{label}-01" if len(label) == 7 else label)
+
+
 def _gaps_in_days(name: str, labels: Sequence[Any]) -> Floats:
     moments: list[datetime] = []
     for row, label in enumerate(labels, 1):
         try:
-            # A year and month alone are ISO 8601 too.
-            moments.append(datetime.fromisoformat(f"{label}-01" if len(label) == 7 else label))
+            moments.append(moment_of(label))
             _ = moments[-1] - moments[0]
         except (TypeError, ValueError):
             raise JobError(

@@ -8,6 +8,7 @@ import numpy as np
 
 from backsim_core.errors import JobError
 from backsim_core.jobs.protocol import Arrays
+from backsim_core.jobs.result import PosteriorSummary
 from backsim_core.jobs.series import Series
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.moments import QUANTILES
@@ -45,6 +46,21 @@ def statistics_of(draws: Floats) -> Floats:
     with np.errstate(all="ignore"):
         moments = [draws.mean(axis=-1), draws.var(axis=-1, ddof=min(1, count - 1))]
     return np.concatenate([np.stack(moments, axis=-1), quantiles], axis=-1)
+
+
+def summarise_draws(name: str, draws: Floats) -> PosteriorSummary:
+    mean, variance, *quantiles = statistics_of(draws.ravel())
+    if not np.isfinite(variance):
+        message = f"The draws of '{name}' are undefined, or too large for a number to hold."
+        raise JobError("overflow", f"{message} Check its definition, or narrow the priors.")
+    by_share = dict(zip(map(str, QUANTILES), quantiles, strict=True))
+    return PosteriorSummary(mean=mean, sd=np.sqrt(variance), quantiles=by_share)
+
+
+def errors_of_means(means: Sequence[Floats] | Floats) -> Floats | None:
+    """From the means of independent replicates, where there are several."""
+    with np.errstate(all="ignore"):
+        return np.std(means, axis=0, ddof=1) / math.sqrt(len(means)) if len(means) > 1 else None
 
 
 def by_name(group: str, names: Sequence[str], arrays: Any) -> Arrays:

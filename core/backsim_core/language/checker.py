@@ -47,7 +47,6 @@ class _Checker:
         )
         self.lowering = Lowering(self.scope, limits)
         self.memory = [(state, 0) for state in outline.states]
-        """What each carried slot holds: a state, and how many steps ago."""
         for state, subscript in outline.longest_lags.items():
             self.lowering.spend(subscript, 10 * (lag_of(subscript) or 0))
             self.memory += [(str(state), lag) for lag in range(1, lag_of(subscript) or 0)]
@@ -69,7 +68,8 @@ class _Checker:
             states=outline.states,
             inputs=outline.names("inputs"),
             observed=self.scope.observed,
-            carried=len(self.memory),
+            memory=self.memory,
+            substeps=outline.substeps,
             slot_count=self.slot_count,
             starts_early=outline.starts_early,
             priors=blocks["parameters"],

@@ -198,8 +198,9 @@ class Model:
     states: Sequence[str]
     inputs: Sequence[str]
     observed: Sequence[str]
-    carried: int
-    """The slots that the next row can read: the states and their lags."""
+    memory: Sequence[tuple[str, int]]
+    """What each slot that the next row can read holds: a state, and how many steps ago."""
+    substeps: int
     slot_count: int
     starts_early: bool
     """Whether `initial` describes one step before the first row."""
@@ -209,6 +210,10 @@ class Model:
     observation: Block
     proposal: Block
     """Its draws, if any, are of values that the transition draws too."""
+
+    @property
+    def carried(self) -> int:
+        return len(self.memory)
 
     @cached_property
     def columns_read(self) -> list[Expr]:

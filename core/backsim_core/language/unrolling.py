@@ -53,12 +53,28 @@ def unroll(
     return made
 
 
+def drawing_from(noise: Noise) -> Choose:
+    return lambda draw, _: draw.sample(noise)
+
+
 def following(model: Model, last: Row, rows_ahead: int) -> dict[Expr, Expr]:
     """What the row after `last` sees of the past and of the data."""
     past = zip(slots("previous", model.slot_count), last.slots, strict=True)
     return dict(past) | dict(
         zip(model.columns_read, shifted_columns(model, rows_ahead), strict=True)
     )
+
+
+def one_row_later(node: Expr) -> Expr:
+    """The leaf by which the next row reads what this leaf is now."""
+    return column(node.key[0], node.key[1] + 1) if node.op == "column" else node
+
+
+def draw_observations(row: Row, noise: Noise) -> dict[Expr, Expr]:
+    seen: dict[Expr, Expr] = {}
+    for draw in row.observations:
+        seen.update(zip(draw.values, draw.given_that(seen).sample(noise), strict=True))
+    return seen
 
 
 def filled_in(draws: Iterable[Draw], values: dict[Expr, Expr]) -> list[Draw]:

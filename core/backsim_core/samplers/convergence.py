@@ -5,11 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from backsim_core.errors import JobError
 from backsim_core.jobs.result import JobWarning, PosteriorSummary
-from backsim_core.jobs.summaries import statistics_of
+from backsim_core.jobs.summaries import summarise_draws
 from backsim_core.numerics.arrays import Floats
-from backsim_core.numerics.moments import QUANTILES
 
 _HIGHEST_R_HAT, _SEPARATE_R_HAT = 1.01, 1.1
 _LEAST_ESS_PER_CHAIN = 100
@@ -17,18 +15,13 @@ _LEAST_ESS_PER_CHAIN = 100
 
 def posterior_summary(name: str, draws: Floats) -> PosteriorSummary:
     """`draws` is by chain and draw."""
-    mean, variance, *quantiles = statistics_of(draws.ravel())
-    if not np.isfinite(variance):
-        message = f"The draws of '{name}' are undefined, or too large for a number to hold."
-        raise JobError("overflow", f"{message} Check its definition, or narrow the priors.")
-    sd = np.sqrt(variance)
+    summary = summarise_draws(name, draws)
+    if not (np.ptp(draws) > 0 and summary.sd > 0):
+        return summary
     # ArviZ takes a spread under 1e-15 for none at all, so it is given standardised draws.
-    diagnostics = _diagnostics((draws - mean) / sd, sd) if np.ptp(draws) > 0 and sd > 0 else {}
-    return PosteriorSummary(
-        mean=mean,
-        sd=sd,
-        quantiles=dict(zip(map(str, QUANTILES), quantiles, strict=True)),
-        **{key: float(value) for key, value in diagnostics.items() if np.isfinite(value)},
+    found = _diagnostics((draws - summary.mean) / summary.sd, summary.sd)
+    return summary.model_copy(
+        update={key: float(value) for key, value in found.items() if np.isfinite(value)}
     )
 
 

@@ -34,7 +34,7 @@ from backsim_core.samplers.chains import ChainOptions, chain_method
 from backsim_core.samplers.likelihood import ParticleLikelihood, Prior
 from backsim_core.samplers.metropolis_chain import MetropolisChain, acceptance_rate
 from backsim_core.samplers.posterior import Remarks
-from backsim_core.samplers.starting import LEAST_PARTICLES, Search
+from backsim_core.samplers.starting import LEAST_PARTICLES, find_mode
 
 _PILOT_RUNS, _PILOT_ROUNDS = 40, 4
 _MOST_PARTICLES, _MOST_HISTORY_BYTES = 20_000, 2**30
@@ -145,31 +145,26 @@ def _noise(
     return float(np.mean(np.diff(estimates) ** 2) / 2)
 
 
-def choose_particles(problem: Problem[Any], budget: Budget) -> tuple[int, float]:
-    """The count for a log-likelihood variance near 1 at the mode, and the variance it gives."""
-    stream = new_stream(problem.seed, PILOT_STREAM)
-    affordable = _MOST_HISTORY_BYTES // (
-        problem.series.steps * bytes_per_step(problem.model, 16) // 16
-    )
-    most, particles = padded(max(16, min(_MOST_PARTICLES, affordable))), LEAST_PARTICLES
-    for scouts in (2 * LEAST_PARTICLES, 40 * LEAST_PARTICLES):
-        search = Search(problem, _likelihood(problem, scouts, draws_states=False), stream, budget)
-        try:
-            search.climb()
-            break
-        except JobError:
-            if scouts > 2 * LEAST_PARTICLES:
-                raise
+def _choose(problem: Problem[Any], budget: Budget) -> dict[str, Any]:
+    """The particles for a log-likelihood variance near 1 at the mode."""
+    stream, point = new_stream(problem.seed, PILOT_STREAM, 1), find_mode(problem, budget)[0]
+    particles = LEAST_PARTICLES
     for _ in range(_PILOT_ROUNDS):
-        tried, noise = particles, _noise(problem, particles, search.point, stream, budget)
-        particles = min(most, padded(math.ceil(tried * min(max(noise, 0.1), 12))))
+        tried, noise = particles, _noise(problem, particles, point, stream, budget)
+        particles = min(
+            most_particles(problem), padded(math.ceil(tried * min(max(noise, 0.1), 12)))
+        )
         if 0.6 < particles / tried < 1.6:
             break
-    return particles, noise * tried / particles
+    return problem.options.model_dump() | {"particles": particles}
 
 
-def _choose(problem: Problem[Any], budget: Budget) -> dict[str, Any]:
-    return problem.options.model_dump() | {"particles": choose_particles(problem, budget)[0]}
+def most_particles(problem: Problem[Any]) -> int:
+    """That a pilot may choose."""
+    affordable = (
+        16 * _MOST_HISTORY_BYTES // (problem.series.steps * bytes_per_step(problem.model, 16))
+    )
+    return padded(max(16, min(_MOST_PARTICLES, affordable)))
 
 
 def _cost(problem: Problem[Any]) -> Cost:

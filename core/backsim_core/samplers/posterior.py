@@ -113,7 +113,8 @@ class Posterior:
             *self._undefined_warnings(),
             *remarks.warnings,
         ]
-        return Findings(fields, arrays, warnings)
+        ends = np.concatenate([output["ends"][kept] for output in self._outputs]).T
+        return Findings(fields, arrays, warnings, ends)
 
     def _mixing_warnings(self, remedy: str) -> list[JobWarning]:
         options = self._problem.options

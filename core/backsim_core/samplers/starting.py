@@ -12,13 +12,15 @@ import numpy as np
 from backsim_core.errors import JobError
 from backsim_core.filters.forward_kernels import Mode, forward_kernels
 from backsim_core.filters.forward_pass import ForwardPass
+from backsim_core.filters.options import robust_proposal
 from backsim_core.jobs.method import Problem, by_leaf
+from backsim_core.jobs.pilots import PILOT_STREAM
 from backsim_core.jobs.protocol import Budget
 from backsim_core.language.distributions.entry import Noise
 from backsim_core.language.expressions import Expr, evaluate, substitute
 from backsim_core.language.kernel import compile_kernel, shared
 from backsim_core.numerics.arrays import Floats, workspace
-from backsim_core.numerics.streams import Stream
+from backsim_core.numerics.streams import Stream, new_stream
 from backsim_core.samplers.likelihood import Likelihood, ParticleLikelihood, Prior
 from backsim_core.samplers.unconstrained import constrained, coordinates, unconstrained
 
@@ -38,6 +40,27 @@ def scouting_likelihood(
     count, steps = max(particles, LEAST_PARTICLES), problem.series.steps
     return ParticleLikelihood(
         ForwardPass(problem, Mode.FILTER, count, 0.5, steps, True, kernels=kernels)
+    )
+
+
+def find_mode(problem: Problem[Any], budget: Budget) -> tuple[Floats, dict[str, float]]:
+    """For a pilot: roughly the posterior's mode, as coordinates and as every parameter's value."""
+    model, stream = problem.model, new_stream(problem.seed, PILOT_STREAM, 0)
+    kernels = forward_kernels(model, Mode.FILTER, robust_proposal(model))
+    for particles in (2 * LEAST_PARTICLES, 40 * LEAST_PARTICLES):
+        likelihood = ParticleLikelihood(
+            ForwardPass(problem, Mode.FILTER, particles, 0.5, kernels=kernels)
+        )
+        search = Search(problem, likelihood, stream, budget)
+        try:
+            search.climb()
+            break
+        except JobError:
+            if particles > 2 * LEAST_PARTICLES:
+                raise
+    Prior(problem, likelihood.parameters).move_to(search.point)
+    return search.point, dict(
+        zip(model.parameters, likelihood.parameters[:, 0].tolist(), strict=False)
     )
 
 

@@ -1,5 +1,6 @@
 """What the results of all particle smoothers share."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -12,7 +13,7 @@ from backsim_core.filters.forward_pass import ForwardPass
 from backsim_core.jobs.method import Count, Findings, Method, Problem
 from backsim_core.jobs.protocol import Arrays
 from backsim_core.jobs.result import JobWarning
-from backsim_core.jobs.summaries import log_mean_likelihood, summarise
+from backsim_core.jobs.summaries import errors_of_means, log_mean_likelihood, summarise
 from backsim_core.language.structure import linking_and_observed_draws, no_transition_density
 from backsim_core.numerics.arrays import Floats
 
@@ -35,14 +36,18 @@ def filter_output(forward: ForwardPass) -> Arrays:
 
 
 def smoothed_findings(
-    problem: Problem[Any], passes: list[Arrays], statistics: Floats, diagnostics: dict[str, Any]
+    problem: Problem[Any],
+    passes: list[Arrays],
+    statistics: Floats,
+    diagnostics: dict[str, Any],
+    means: Sequence[Floats] | Floats,
 ) -> Findings:
-    """`passes` holds the `filter_output` of each forward pass, and `statistics` is by row."""
+    """`passes` holds the `filter_output` of each forward pass, and `means` its states' means."""
     series = problem.series
     ess = np.mean([output["ess"] for output in passes], axis=0)
     fields = {
         **log_mean_likelihood(np.concatenate([output["estimate"] for output in passes])),
-        "states": summarise(problem.model.states, statistics, series),
+        "states": summarise(problem.model.states, statistics, series, errors_of_means(means)),
         "diagnostics": {"ess": ess[series.first_step :].tolist(), **diagnostics},
     }
     return Findings(fields, {}, collapse_warnings(problem, ess))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from backsim_core.filters.forward_loop import RESAMPLED
 from backsim_core.filters.forward_pass import ForwardPass, bytes_per_step, working_bytes
 from backsim_core.jobs.method import Problem
+from backsim_core.language.structure import noiseless_states
 from backsim_core.numerics import resampling
 from backsim_core.numerics.arrays import Floats, Indices
 from backsim_core.numerics.compiled import inner
@@ -61,6 +62,8 @@ def steps_kept(problem: Problem[Any], particles: int | None = None) -> int:
     """A history too large to keep is replayed from checkpoints, this many steps at a time."""
     steps, particles = problem.series.steps, particles or problem.options.particles
     fits = steps * bytes_per_step(problem.model, particles) <= _WHOLE_HISTORY_BYTES
+    # Weighing a parent by many later rows goes through the history once for each trajectory.
+    fits |= bool(getattr(problem.options, "truncation", None) and noiseless_states(problem.model))
     return steps if fits else min(steps, math.isqrt(steps) + 2)
 
 

@@ -98,7 +98,7 @@ def _combine(problem: Problem[MarginalOptions], outputs: list[Arrays]) -> Findin
     diagnostics = common.diversity(marginals[:, :, DISTINCT].sum(axis=0), ess)
     if "acceptance_rate" in outputs[0]:
         diagnostics["acceptance_rate"] = float(np.mean([run["acceptance_rate"] for run in outputs]))
-    found = common.smoothed_findings(problem, outputs, statistics, diagnostics)
+    found = common.smoothed_findings(problem, outputs, statistics, diagnostics, runs[..., 0])
     found.warnings += common.collapsed_paths(
         problem, ess, options.particles, options.collapse_remedy
     )

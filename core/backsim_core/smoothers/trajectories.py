@@ -13,6 +13,7 @@ from pydantic import Field
 from backsim_core.errors import JobError
 from backsim_core.filters.forward_pass import ForwardPass
 from backsim_core.filters.options import UNIT_WORK, ForwardOptions, forward_pass, resolve_forward
+from backsim_core.filters.parents import tally_diagnostics
 from backsim_core.jobs.method import Cost, Count, Findings, Method, Problem, Unit, split
 from backsim_core.jobs.protocol import Arrays, Budget, Slice
 from backsim_core.jobs.result import JobWarning
@@ -137,8 +138,22 @@ def _combine(problem: _Problem, outputs: list[Arrays]) -> Findings:
     if not options.needs_lineage():
         draws = max(1, (series.steps - 1) * options.trajectories)
         diagnostics["exhaustive_share"] = exhaustive / draws
+    if "rows_weighed" in outputs[0]:
+        diagnostics |= tally_diagnostics(
+            np.sum([output["rows_weighed"] for output in outputs], axis=0)
+        )
+    means = [
+        np.mean(
+            [batch["paths"][rows].mean(axis=-1) for batch in outputs[first::replicates]], axis=0
+        )
+        for first in range(replicates if replicates > 1 else 0)
+    ]
     found = common.smoothed_findings(
-        problem, outputs[:replicates], _statistics(padded_paths, options.trajectories), diagnostics
+        problem,
+        outputs[:replicates],
+        _statistics(padded_paths, options.trajectories),
+        diagnostics,
+        means,
     )
     found.arrays = by_name("states", problem.model.states, paths.transpose(1, 2, 0))
     found.warnings += common.collapsed_paths(

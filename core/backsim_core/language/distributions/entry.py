@@ -113,6 +113,8 @@ class Distribution:
     """The argument that equals the value at which the density peaks."""
     standardise: Callable[..., Sequence[Expr]] | None = None
     """Where a draw is made of one normal for each value: those normals, from the list of values."""
+    complete: Callable[..., Sequence[Expr]] | None = None
+    """For a joint one: draws of the missing values given the rest. Takes a `Noise` first."""
     requires: Callable[..., Sequence[Requirement]] = lambda *_: ()
     """Conditions beyond the arguments' own domains."""
     density_requires: Callable[..., Sequence[Requirement]] = lambda *_: ()

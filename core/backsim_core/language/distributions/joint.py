@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import accumulate
 
 from backsim_core.language.distributions.continuous import Terms, per_unit
@@ -109,6 +110,24 @@ def _normal_density(values: Vector, present: Vector, mean: Vector, cov: Matrix) 
     return [*_normal_peak(values, present, mean, cov), -0.5 * total(z * z for z in whitened)]
 
 
+def _normal_completion(
+    noise: Noise, values: Vector, present: Vector, mean: Vector, cov: Matrix
+) -> Vector:
+    """A free draw, moved by the regression on how far it missed the values that were seen."""
+    free, factor = _normal_draw(noise, mean, cov), _observed_factor(present, cov)
+    misses = solve_lower(
+        factor, [where(seen, x - z, 0) for seen, x, z in zip(present, values, free, strict=True)]
+    )
+    loadings = (
+        solve_lower(factor, [where(seen, c, 0) for seen, c in zip(present, row, strict=True)])
+        for row in cov
+    )
+    return [
+        z + total(a * b for a, b in zip(loading, misses, strict=True))
+        for z, loading in zip(free, loadings, strict=True)
+    ]
+
+
 def _normal_shocks(values: Vector, mean: Vector, cov: Matrix) -> Vector:
     return solve_lower(cholesky(cov)[0], [x - m for x, m in zip(values, mean, strict=True)])
 
@@ -121,6 +140,15 @@ def _split_draw(noise: Noise, n: Expr, chances: Vector, rest: Expr) -> Vector:
         counts.append(noise.variate("binomial", n, where(mass > 0, chance / mass, 0)))
         n = n - counts[-1]
     return counts
+
+
+def _split_completion(
+    noise: Noise, values: Vector, present: Vector, n: Expr, chances: Vector, rest: Expr
+) -> Vector:
+    left = n - total(where(seen, value, 0) for seen, value in zip(present, values, strict=True))
+    return _split_draw(
+        noise, left, [where(seen, 0, p) for seen, p in zip(present, chances, strict=True)], rest
+    )
 
 
 def _split_density(values: Vector, present: Vector, n: Expr, chances: Vector, rest: Expr) -> Terms:
@@ -148,6 +176,7 @@ ALL = (
         _normal_peak,
         joint=True,
         location=0,
+        complete=_normal_completion,
         standardise=_normal_shocks,
         requires=_is_covariance,
         density_requires=_is_regular,
@@ -161,6 +190,7 @@ ALL = (
         limits=lambda n, chances: (0.0, n),
         discrete=True,
         joint=True,
+        complete=partial(_split_completion, rest=ZERO),
         requires=lambda n, chances: sums_to_one(chances),
     ),
     Distribution(
@@ -175,6 +205,9 @@ ALL = (
             values, present, n, *_exit_chances(rates, time)
         ),
         lambda *_: [],
+        complete=lambda noise, values, present, n, rates, time: _split_completion(
+            noise, values, present, n, *_exit_chances(rates, time)
+        ),
         limits=lambda n, rates, time: (0.0, n),
         discrete=True,
         joint=True,

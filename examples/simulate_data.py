@@ -1,0 +1,38 @@
+"""Write the data of the examples that are simulated, from their own models."""
+
+import csv
+from datetime import date, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import backsim
+
+RANDOM = np.random.default_rng(1)
+WEEKS = [str(date(2024, 1, 7) + timedelta(weeks=week)) for week in range(16)]
+# For each example: the time column, if any, the known columns, and the true parameters.
+SIMULATED: dict[str, tuple[str | None, dict[str, Any], dict[str, float]]] = {
+    "volatility": ("day", {"day": range(1, 501)}, {"mu": -0.5, "phi": 0.95, "sigma": 0.25}),
+    "growth": (None, {"step": range(1, 101)}, {}),
+    "tracking": ("second", {"second": range(1, 101)}, {"q": 1}),
+    "sir": ("week", {"week": WEEKS}, {"R0": 1.8, "reported": 0.4}),
+    "switching": (None, {"step": range(1, 151)}, {}),
+    "tanks": (None, {"pump": RANDOM.integers(1, 5, 8).repeat(15)}, {"drain": 0.25, "gain": 0.2}),
+    "diffusion": ("when", {"when": RANDOM.uniform(0.1, 0.6, 80).round(2).cumsum().round(2)}, {}),
+    "delayed": (None, {"step": range(1, 61)}, {}),
+}
+
+for name, (time, known, truth) in SIMULATED.items():
+    folder = Path(__file__).parent / name
+    columns = {column: np.asarray(values).tolist() for column, values in known.items()}
+    model = (folder / "model.txt").read_text()
+    result = backsim.run(
+        task="simulate", model=model, data=columns, time=time, parameters=truth, seed=1
+    )
+    for column, summary in result.to_dict()["observations"].items():
+        columns[column] = [f"{value:.6g}" for value in summary["mean"]]
+    with open(folder / "data.csv", "w", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows(
+            [columns, *zip(*columns.values(), strict=True)]
+        )
