@@ -24,7 +24,8 @@ def prepared(task, model, data=None, method=None, seed=1, limits=None, **fields)
             name: [None if x != x else x for x in np.asarray(column).tolist()]
             for name, column in data.items()
         }
-    job = {"task": task, "model": model, "data": data, "method": method, "seed": seed, **fields}
+    job = {"task": task, "model": model, "data": data, "method": method, "seed": seed}
+    job |= fields
     return engine.prepare(parse_request(job), limits or Limits())
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 from tests.core.exact import Linear, hidden_markov, moments
 from tests.core.methods.test_gibbs import assert_moments, assert_smoothing_law, chains
 from tests.core.models import NAN
-from tests.core.support import result, warning_codes
+from tests.core.support import outcome, result, warning_codes
 
 Y = [0.8, NAN, 1.9, 1.1, -0.2, 0.4]
 SEEN = "\nobservation: y ~ Normal(x, 0.8)"
@@ -84,3 +84,49 @@ def test_truncation_is_reported_and_a_fixed_one_warns():
     assert adaptive["method"]["truncation"] == "adaptive"
     assert 2.9 < adaptive["diagnostics"]["mean_truncation"] <= 3
     assert "approximation" in set(warning_codes(fixed)) - set(warning_codes(adaptive))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_backward_simulation_is_exact_and_no_mere_genealogy(case):
+    model, linear = CASES[case]
+    method = {"name": "ffbsi", "particles": 2000, "trajectories": 16 * 60, "replicates": 16}
+    made = outcome("smooth", model + SEEN, {"y": Y}, method)
+    by_replicate = {name: paths.reshape(16, 60, -1) for name, paths in made.arrays.items()}
+    assert_smoothing_law(by_replicate, linear.smooth(Y))
+    assert made.result["method"]["truncation"] == "adaptive"
+    long = result(
+        "smooth",
+        model + SEEN,
+        {"y": np.zeros(60)},
+        {"name": "ffbsi", "particles": 200, "trajectories": 60},
+    )
+    lineages = result(
+        "smooth",
+        model + SEEN,
+        {"y": np.zeros(60)},
+        {"name": "genealogy", "particles": 200, "trajectories": 60},
+    )
+    assert (
+        long["diagnostics"]["distinct_particles"][0]
+        > lineages["diagnostics"]["distinct_particles"][0]
+    )
+
+
+def test_a_past_that_is_never_forgotten_warns():
+    model = "initial: x ~ Normal(0, 30)\ntransition: x = x[t-1]" + SEEN
+    found = result(
+        "smooth",
+        model,
+        {"y": np.zeros(50)},
+        {"name": "ffbsi", "particles": 100, "trajectories": 50},
+    )
+    assert "collapsed_paths" in warning_codes(found)
+
+
+def test_a_null_week_ends_its_count_and_an_absent_week_does_not():
+    model = "initial(t=0): new = 0\ntransition(substeps=7):\n reset new\n new = new[t-1] + dt"
+    model += "\nobservation: cases ~ Poisson(new)"
+    null = result("filter", model, {"day": [7, 14, 21, 28], "cases": [7, 7, NAN, 7]}, time="day")
+    absent = result("filter", model, {"day": [7, 14, 28], "cases": [7, 7, 7]}, time="day")
+    assert null["states"]["new"]["mean"] == pytest.approx([7, 7, 7, 7])
+    assert absent["states"]["new"]["mean"] == pytest.approx([7, 7, 14])
