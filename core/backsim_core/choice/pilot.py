@@ -17,13 +17,8 @@ from backsim_core.samplers.pmmh import most_particles
 from backsim_core.samplers.starting import find_mode
 
 TARGET_ESS = 1000
-<<<<<<< Updated upstream
 _REPLICATES, _TRAJECTORIES, _STORED_NUMBERS = 32, 2048, 10_000_000
 _LIKELIHOOD_ERRORS = {"filter": 0.05, "smooth": 0.12}
-=======
-_REPLICATES, _TRAJECTORIES, _STORED_NUMBERS = 32, 4096, 10_000_000
-_LIKELIHOOD_ERROR = 0.05
->>>>>>> Stashed changes
 _LEAST_ESS, _LEAST_PARTICLES = 100, 1024
 # Each is some tens of seconds of one core, and about a second for the Gibbs trial.
 _MOST_WORK, _MOST_CHAIN_WORK, _GIBBS_TRIAL_WORK = 4e9, 4e10, 1.2e8
@@ -73,11 +68,7 @@ def _described(found: Filtering) -> str:
 def _plan_passes(problem: Problem[Any], budget: Budget) -> dict[str, Any]:
     model, steps, first = problem.model, problem.series.steps, problem.options
     found = best_filter(problem, budget, marginal=first.name.startswith("rb_"))
-<<<<<<< Updated upstream
     wanted = found.particles_for(_REPLICATES * _LIKELIHOOD_ERRORS[problem.task] ** 2, _LEAST_ESS)
-=======
-    wanted = found.particles_for(_REPLICATES * _LIKELIHOOD_ERROR**2, _LEAST_ESS)
->>>>>>> Stashed changes
     affordable = min(
         _MOST_WORK / (_REPLICATES * steps * found.cost), _MOST_BYTES / bytes_per_step(model, 16)
     )
@@ -103,11 +94,7 @@ def _plan_passes(problem: Problem[Any], budget: Budget) -> dict[str, Any]:
 
 def _metropolis(problem: Problem[Any], found: Filtering, name: str, reason: str) -> dict[str, Any]:
     steps = problem.series.steps
-<<<<<<< Updated upstream
     particles = padded(int(max(32, min(found.noise, most_particles(problem)))))
-=======
-    particles = padded(int(max(16, min(found.noise, most_particles(problem)))))
->>>>>>> Stashed changes
     chosen = {"name": name, "particles": particles, "reason": reason}
     chosen |= {"marginalize": True} if "name" in found.options else found.options
     warmup = 50 if name == "pimh" else max(1000, 300 * len(problem.free))
@@ -117,11 +104,7 @@ def _metropolis(problem: Problem[Any], found: Filtering, name: str, reason: str)
 
 def _lengths(warmup: int, work_per_iteration: float) -> dict[str, Any]:
     """A job that nobody sized must end in minutes, with a warning if need be."""
-<<<<<<< Updated upstream
     affordable = 1000 * int(max(1, min(200, _MOST_CHAIN_WORK / (4000 * work_per_iteration))))
-=======
-    affordable = int(max(1000, min(200_000, _MOST_CHAIN_WORK / (4 * work_per_iteration))))
->>>>>>> Stashed changes
     return {"warmup": min(warmup, affordable // 2), "max_draws": affordable}
 
 
@@ -138,11 +121,7 @@ def _plan_chains(problem: Problem[Any], budget: Budget) -> dict[str, Any]:
             problem,
             found,
             "pimh",
-<<<<<<< Updated upstream
             f"Some states have no noise of their own, so whole filters, with {how}, compete.",
-=======
-            f"Some states have no noise of their own, so whole filters with {how} are accepted or not.",
->>>>>>> Stashed changes
         )
     metropolis = _metropolis(
         problem,

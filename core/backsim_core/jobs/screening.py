@@ -59,7 +59,7 @@ def _screen_parameter_names(problem: Problem[Any]) -> None:
                 f"The task '{problem.task}' needs a value in 'parameters' for "
                 f"{', '.join(problem.free)}. The tasks 'sample' and 'fit' estimate parameters.",
             )
-    elif problem.task == "sample":
+    elif problem.task != "fit":
         with_prior = {value.key for draw in model.priors.draws for value in draw.values}
         for name in problem.free:
             if name not in with_prior:
