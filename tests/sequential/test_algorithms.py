@@ -109,6 +109,15 @@ def test_the_kernels_leave_the_target_invariant(kernel, particles):
     assert run.log_evidence is None
 
 
+def test_the_free_particles_draw_their_ancestors_independently():
+    """Under equal weights, one of two particles ends the path and one of two starts it."""
+    target, rng = Fading(1), np.random.default_rng(9)
+    target.steps, target.extend = 2, lambda step, memory, shock: (memory, -(shock**2) / 2)
+    options = {"particles": 2, "ancestor_sampling": False, "rng": rng}
+    moved = [conditional_smc(target, [0, 0], **options).draw(rng)[0] != 0 for _ in range(400)]
+    assert_unbiased(np.array(moved, dtype=float), 1 / 4)
+
+
 def test_ancestor_sampling_moves_the_start_of_a_path_that_plain_gibbs_holds():
     rng, path = np.random.default_rng(3), np.zeros(Fading.steps)
 
