@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint benchmark
 
 demo: .venv/installed
 	$(BIN)/backsim run examples/varve/job.yaml
@@ -14,6 +14,10 @@ lint: .venv/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+# Choose rows or pass flags as in: make benchmark ARGS='--quick filter sweep'
+benchmark: .venv/installed-test
+	$(BIN)/python benchmarks/peers.py $(ARGS)
 
 # A stamp is written only after pip succeeds, so an interrupted installation is done again.
 .venv/installed: pyproject.toml

@@ -1,0 +1,105 @@
+"""The work in `particles`, with models built from its distributions as its tutorials do.
+
+Each function first runs briefly off the clock, so that Numba has compiled the resampling.
+"""
+
+import time
+
+import numpy as np
+import particles
+from answering import answer
+from particles import distributions, kalman, mcmc, state_space_models
+
+
+class Varve(state_space_models.StateSpaceModel):
+    def PX0(self):
+        return distributions.Normal(scale=((1 - self.phi**2) * self.tau) ** -0.5)
+
+    def PX(self, t, xp):
+        return distributions.Normal(loc=self.phi * xp, scale=self.tau**-0.5)
+
+    def PY(self, t, xp, x):
+        return distributions.Gamma(a=6.25, b=0.256 * np.exp(-x))
+
+
+class Track(kalman.MVLinearGauss):
+    def upper_bound_log_pt(self, t):
+        return self.log_bound
+
+
+PRIOR = distributions.StructDist(
+    {"phi": distributions.Uniform(-1, 1), "tau": distributions.Gamma(0.01, 0.01)}
+)
+MODELS = {"varve": lambda data, **theta: (Varve(**theta), data["thickness"])}
+
+
+def filtered(model, y, count, **options):
+    bootstrap = state_space_models.Bootstrap(ssm=model, data=y)
+    run = particles.SMC(fk=bootstrap, N=count, collect="off", **options)
+    run.run()
+    return run
+
+
+def likelihood(model, data, parameters, count, replicates):
+    model, y = MODELS[model](data, **parameters)
+    filtered(model, y[:3], count, ESSrmin=1)
+    started = time.perf_counter()
+    estimates = [filtered(model, y, count, ESSrmin=1).logLt for _ in range(replicates)]
+    return {"seconds": time.perf_counter() - started, "estimates": estimates}
+
+
+def sweeps(y, parameters, count, draws):
+    gibbs = mcmc.ParticleGibbs(ssm_cls=Varve, prior=PRIOR, data=y, Nx=count, backward_step=True)
+    theta, path, paths = _record(parameters)[0], None, []
+    for _ in range(6):
+        path = gibbs.update_states(theta, path)
+    started = time.perf_counter()
+    for _ in range(draws):
+        paths.append(path := gibbs.update_states(theta, path))
+    return {"seconds": time.perf_counter() - started, "paths": np.array(paths)}
+
+
+def backward(y, sigma, count, trajectories):
+    noise = np.array([[1 / 3, 1 / 2], [1 / 2, 1]])
+    model = Track(
+        F=np.array([[1.0, 1], [0, 1]]),
+        G=np.array([[1.0, 0]]),
+        covX=noise,
+        covY=np.array([[sigma**2]]),
+        cov0=np.eye(2),
+    )
+    model.log_bound = -np.linalg.slogdet(2 * np.pi * noise)[1] / 2
+    y = np.array(y)[:, None]
+    brief = filtered(model, y[:5], 100, store_history=True)
+    brief.hist.backward_sampling_reject(20, max_trials=1)
+    started = time.perf_counter()
+    run = filtered(model, y, count, store_history=True)
+    velocity = np.array(run.hist.backward_sampling_reject(trajectories))[..., 1]
+    seconds = time.perf_counter() - started
+    return {"seconds": seconds, "mean": velocity.mean(axis=1), "sd": velocity.std(axis=1)}
+
+
+def pmmh(y, start, covariance, count, draws):
+    filtered(Varve(**start), y[:3], count, ESSrmin=1)
+    chain = mcmc.PMMH(
+        niter=draws,
+        ssm_cls=Varve,
+        prior=PRIOR,
+        data=y,
+        Nx=count,
+        theta0=_record(start),
+        adaptive=False,
+        rw_cov=np.array(covariance),
+    )
+    started = time.perf_counter()
+    chain.run()
+    return {"seconds": time.perf_counter() - started, "tau": chain.chain.theta["tau"]}
+
+
+def _record(parameters):
+    return np.array([(parameters["phi"], parameters["tau"])], dtype=PRIOR.dtype)
+
+
+if __name__ == "__main__":
+    np.random.seed(1)
+    answer(["particles", "numpy"], likelihood, sweeps, backward, pmmh)
