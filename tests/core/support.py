@@ -16,6 +16,9 @@ from backsim_core.numerics.arrays import workspace
 EXAMPLES = Path(__file__).parents[2] / "examples"
 # Seeds are fixed, so this is the chance that a harmless change of the draws fails one check.
 FALSE_ALARM = 1e-4
+# Left to itself the service would solve most test models exactly, and test no particle method.
+GENERAL_METHODS = {"filter": "particle_filter", "smooth": "ffbsi", "sample": "pgas"}
+AUTO = {"name": "auto"}
 
 
 def prepared(task, model, data=None, method=None, seed=1, limits=None, **fields):
@@ -24,6 +27,8 @@ def prepared(task, model, data=None, method=None, seed=1, limits=None, **fields)
             name: [None if x != x else x for x in np.asarray(column).tolist()]
             for name, column in data.items()
         }
+    if task in GENERAL_METHODS:
+        method = {"name": GENERAL_METHODS[task], **(method or {})}
     job = {"task": task, "model": model, "data": data, "method": method, "seed": seed}
     job |= fields
     return engine.prepare(parse_request(job), limits or Limits())

@@ -10,6 +10,7 @@ from backsim_core.jobs.method import Options
 from backsim_core.jobs.registry import METHODS, methods_for
 from backsim_core.jobs.request import describe
 from backsim_core.jobs.result import Task
+from backsim_core.language.linear import not_linear_gaussian
 from backsim_core.language.model import Model
 from backsim_core.language.structure import noiseless_states
 
@@ -32,7 +33,10 @@ def suitable(task: Task, model: Model) -> Iterator[tuple[str, str]]:
         reasons[_WITHOUT_DENSITY[task]] = (
             f"{_GENERAL}, and some of its states have no noise of their own."
         )
-    general = f"{_GENERAL}, so particles stand for its states."
+    if not_linear_gaussian(model) is None:
+        # Options that rule out the exact method ask for particles, and none would be left to draw.
+        reasons = {name: reason for name, reason in reasons.items() if reason != _MARGINAL}
+    general = "It is the general method for this task that takes the options given."
     for method in methods_for(task):
         reasons.setdefault(
             method.name, "It is the one way to simulate." if task == "simulate" else general

@@ -8,7 +8,7 @@ from tests.core.exact import Linear, moments
 from tests.core.jobs.test_protocol import assert_same
 from tests.core.models import AR, AR_DATA, AR_EXACT, one_state
 from tests.core.outlook.test_forecast import DISGUISED
-from tests.core.support import FALSE_ALARM, outcome, prepared, result, warning_codes
+from tests.core.support import AUTO, FALSE_ALARM, outcome, prepared, result, warning_codes
 
 FINITE = one_state("Bernoulli(0.5)", "Bernoulli(0.2 + 0.6 * x[t-1])")
 SWITCHING = AR.replace(
@@ -36,7 +36,7 @@ def with_parameter(model):
     ],
 )
 def test_the_choice_follows_the_structure_and_its_report_reproduces_it(task, model, expected):
-    first = outcome(task, model, AR_DATA)
+    first = outcome(task, model, AR_DATA, AUTO)
     method = first.result["method"]
     assert method.items() >= expected.items()
     assert method["reason"].count(". ") == 0
@@ -46,9 +46,10 @@ def test_the_choice_follows_the_structure_and_its_report_reproduces_it(task, mod
 
 def test_given_options_select_a_method_that_has_them():
     assert (
-        prepared("filter", AR, AR_DATA, {"particles": 50}).request.method.name == "particle_filter"
+        prepared("filter", AR, AR_DATA, AUTO | {"particles": 50}).request.method.name
+        == "particle_filter"
     )
-    assert prepared("smooth", AR, AR_DATA, {"lag": 3}).request.method.name == "fixed_lag"
+    assert prepared("smooth", AR, AR_DATA, AUTO | {"lag": 3}).request.method.name == "fixed_lag"
 
 
 def assert_covers(errors_in_standard_errors):
@@ -63,7 +64,7 @@ def test_stated_errors_cover_the_exact_answer_over_100_seeds(task):
     y = AR_DATA["y"]
     exact = AR_EXACT.smooth(y)
     means = exact.mean if task == "smooth" else AR_EXACT.filter(y)[0]
-    runs = [result(task, DISGUISED, AR_DATA, None, seed, checks=False) for seed in range(100)]
+    runs = [result(task, DISGUISED, AR_DATA, AUTO, seed, checks=False) for seed in range(100)]
     assert_covers(
         [(run["log_likelihood"] - exact.log_likelihood) / run["log_likelihood_se"] for run in runs]
     )

@@ -82,7 +82,7 @@ def timed(*times):
             "low must be less",
         ),
         (
-            {"model": one_state(observation="Normal(x, 0)")},
+            {"model": one_state(observation="Normal(x, 0)"), "method": "particle_filter"},
             "invalid_model",
             "spread must be above zero",
         ),
@@ -119,7 +119,11 @@ def timed(*times):
         ),
         ({"limits": Limits(max_rows=2)}, "limit_exceeded", "max_rows"),
         ({"method": {"particles": 10**9}}, "limit_exceeded", "max_memory_bytes.*Lower 'particles'"),
-        ({"limits": Limits(max_work=1000)}, "limit_exceeded", "max_work"),
+        (
+            {"limits": Limits(max_work=1000), "method": "particle_filter"},
+            "limit_exceeded",
+            "max_work",
+        ),
     ],
 )
 def test_refusal(fields, code, message):

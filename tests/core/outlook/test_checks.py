@@ -14,7 +14,7 @@ from tests.core.models import (
     one_state,
 )
 from tests.core.outlook.test_forecast import DISGUISED
-from tests.core.support import FALSE_ALARM, assert_mean, outcome, result
+from tests.core.support import AUTO, FALSE_ALARM, assert_mean, outcome, result
 
 
 def predictive():
@@ -59,7 +59,7 @@ def test_the_pit_of_counts_is_uniform_under_the_right_model_only():
 
 def test_fitted_values_and_missing_ones_given_the_rest_of_their_row():
     exact = PLANE_EXACT.smooth(PLANE_Y)
-    runs = [result("smooth", PLANE, PLANE_DATA, None, seed)["observations"] for seed in range(20)]
+    runs = [result("smooth", PLANE, PLANE_DATA, AUTO, seed)["observations"] for seed in range(20)]
     a, b = exact.mean[:, 0], exact.mean.sum(axis=1)
     # The errors of a and b are correlated, so a seen b says something of a missing a.
     imputed = np.where(np.isnan(PLANE_Y[:, 0]), a - 0.3 * np.nan_to_num(PLANE_Y[:, 1] - b), a)

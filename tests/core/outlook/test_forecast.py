@@ -16,14 +16,14 @@ from tests.core.models import (
     PLANE_Y,
     one_state,
 )
-from tests.core.support import assert_mean, outcome, prepared, result
+from tests.core.support import AUTO, assert_mean, outcome, prepared, result
 
 FUTURE = {"u": [1.0, -2.0, 0.5]}
 # The same law as AR, in a form that is not recognised as linear.
 DISGUISED = AR.replace("0.8 * x[t-1]", "max(0.8 * x[t-1], -1e9)")
 
 
-@pytest.mark.parametrize("method", [None, {"name": "particle_filter", "particles": 100}])
+@pytest.mark.parametrize("method", [AUTO, {"name": "particle_filter", "particles": 100}])
 def test_a_linear_models_forecast_is_kalmans(method):
     linear = Linear(
         **{**vars(PLANE_EXACT), "push": [[0, u] for u in PLANE_DATA["u"] + FUTURE["u"]]}
@@ -67,7 +67,7 @@ def test_a_forecast_after_sampling_carries_the_parameters_uncertainty():
     exact = Linear([0, 0], np.eye(2), [[1, 1], [0, 1]], np.diag([0.25, 0]), [[1, 0]], 1).smooth(
         y + [NAN] * 5
     )
-    method = {"chains": 1, "warmup": 200, "draws": 800}
+    method = {"name": "kalman_mh", "chains": 1, "warmup": 200, "draws": 800}
     runs = [
         result("sample", model, {"y": y}, method, seed, horizon=5, checks=False)["forecast"][
             "states"
@@ -100,9 +100,9 @@ def test_inputs_are_never_extrapolated():
     with pytest.raises(JobError, match=r"'u' at row\(s\) 7 to 8,"):
         prepared("filter", PLANE, PLANE_DATA, horizon=2)
     delayed = one_state(transition="Normal(u[t-1], 1)", head="inputs: u")
-    assert result("filter", delayed, {"u": [0, 7], "y": [0, 0]}, horizon=1)["forecast"]["states"][
-        "x"
-    ]["mean"] == [7]
+    assert result("filter", delayed, {"u": [0, 7], "y": [0, 0]}, AUTO, horizon=1)["forecast"][
+        "states"
+    ]["x"]["mean"] == [7]
 
 
 def test_future_times_set_the_gaps():

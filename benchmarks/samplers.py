@@ -1,0 +1,88 @@
+"""What the proposals, interweaving, refreshing and correlation gain. Prints Markdown tables."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import backsim
+from backsim_core.jobs import engine
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def run(example: str, task: str, method: dict[str, Any], **fields: Any) -> backsim.Result:
+    files = {"model": EXAMPLES / example / "model.txt", "data": EXAMPLES / example / "data.csv"}
+    return backsim.run(task=task, method=method, seed=1, checks=False, **files, **fields)
+
+
+def seconds(result: backsim.Result) -> float:
+    return result.to_dict()["timing"]["compute_seconds"]
+
+
+def table(*header: str) -> None:
+    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
+
+
+def row(*cells: Any) -> None:
+    print(
+        "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |",
+        flush=True,
+    )
+
+
+def efficiency(result: backsim.Result, name: str) -> tuple[int, float, float]:
+    ess = result.to_dict()["parameters"][name]["ess_bulk"]
+    return round(ess), seconds(result), ess / seconds(result)
+
+
+def proposals() -> None:
+    table("proposal", "`auxiliary`", "variance of the log-likelihood", "ms a run")
+    for proposal, auxiliary in (("bootstrap", False), ("linearized", False), ("linearized", True)):
+        method = {
+            "name": "particle_filter",
+            "particles": 1000,
+            "replicates": 100,
+            "summarize": False,
+        }
+        method |= {"proposal": proposal, "auxiliary": auxiliary}
+        result = run("tracking", "filter", method, parameters={"q": 1})
+        variance = float(np.var(result.arrays["log_likelihood"], ddof=1))
+        row(f"`{proposal}`", str(auxiliary).lower(), variance, 10 * seconds(result))
+
+
+def interweaving() -> None:
+    table("parameter", "`interweave`", "bulk ESS", "seconds", "ESS a second")
+    for example, name in (("varve", "tau"), ("volatility", "sigma")):
+        for interweave in (False, True):
+            method = {"name": "pgas", "particles": 32, "chains": 2, "warmup": 500, "draws": 12_000}
+            result = run(example, "sample", method | {"interweave": interweave})
+            row(f"{example}, `{name}`", str(interweave).lower(), *efficiency(result, name))
+
+
+def refresh() -> None:
+    table("method", "particles", "autocorrelation at lag 5", "at lag 20", "bulk ESS", "seconds")
+    for name, particles in (("pgbs", 100), ("pgbs", 200), ("pgrbs", 100)):
+        method = {"name": name, "particles": particles, "chains": 2, "warmup": 300, "draws": 2500}
+        result = run("tracking", "sample", method | {"proposal": "linearized", "interweave": False})
+        draws = result.arrays["parameters/q"] - result.arrays["parameters/q"].mean()
+        lags = [float(np.mean(draws[:, lag:] * draws[:, :-lag]) / draws.var()) for lag in (5, 20)]
+        row(f"`{name}`", particles, *lags, *efficiency(result, "q")[:2])
+
+
+def correlation() -> None:
+    table(
+        "`correlation`", "particles from the pilot", "bulk ESS of `tau`", "seconds", "ESS a second"
+    )
+    for rho in (0.0, 0.95):
+        method = {"name": "pmmh", "chains": 2, "warmup": 500, "draws": 3000, "correlation": rho}
+        result = run("varve", "sample", method)
+        row(rho, result.to_dict()["method"]["particles"], *efficiency(result, "tau"))
+
+
+if __name__ == "__main__":
+    engine.warm_up()
+    for part in (proposals, interweaving, refresh, correlation):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()
