@@ -99,7 +99,8 @@ def product(rng, coefficient, name):
             f"{name} / (1 / {c})" if "u" not in c and float(c[1:-1]) else f"{name} * {c}",
             f"-(-{name} * {c})",
             f"({c} + 2) * ({name} + 1) - 2 * {name} - {c} - 2",
-            f"where(t > 3, {c} * {name}, {name} * ({c} - 1) + {name})",
+            f"where(t > 3, {c} * {name}, 1) + where(t > 3, -1, {name} * ({c} - 1) + {name}) + "
+            "where(t > 3, 1, -1)",
             f"[{c}, 1] @ [{name}, 0]",
             f"log(exp({c} * {name}))",
         ]

@@ -4,10 +4,11 @@ from functools import cache
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 from backsim_core.errors import JobError
 from tests.core.exact import Gaussian, Linear
+from tests.core.exact import moments as moments_of
 from tests.core.models import NAN, PLANE_DATA, PLANE_EXACT, PLANE_Y, one_state
 from tests.core.structure import switching
 from tests.core.structure.test_kalman import moments
@@ -85,6 +86,34 @@ def test_marginalised_samplers(method):
 def test_ancestor_sampling_where_the_sampled_state_reads_the_linear_one():
     method = {"name": "pgas", "particles": 2, "marginalize": True}
     assert_path_law(run(MIXED, PLANE_DATA, method, "smooth")[1], PLANE_EXACT.smooth(PLANE_Y))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        {
+            "name": "pgas",
+            "particles": 2,
+            "marginalize": True,
+            "chains": 1,
+            "warmup": 50,
+            "draws": 200,
+        },
+        {"name": "rb_ffbsi", "particles": 1000, "trajectories": 100},
+    ],
+    ids=["pgas", "rb_ffbsi"],
+)
+def test_parents_are_weighed_by_the_far_future(method):
+    """Only the last row is seen, and it tells how many jumps there were."""
+    model = (
+        "initial:\n s = 0\n z ~ Normal(0, 0.2)\ntransition:\n s ~ Bernoulli(0.5)\n"
+        " z ~ Normal(z[t-1] + s, 0.2)\nobservation:\n y ~ Normal(z, 0.2)"
+    )
+    jumps, data = np.arange(7), {"y": [*[NAN] * 6, 4.4]}
+    masses = stats.binom.pmf(jumps, 6, 0.5) * stats.norm.pdf(4.4, jumps, 0.2 * np.sqrt(8))
+    runs = [outcome("smooth", model, data, method, seed).arrays["states/s"] for seed in range(16)]
+    counts = np.sum(runs, axis=-1).reshape(16, -1)
+    assert_mean(counts.mean(axis=1), moments_of(jumps, masses)[0])
 
 
 def test_marginalize_is_refused_where_it_cannot_apply():
