@@ -36,6 +36,8 @@ class Tape(NamedTuple):
     of columns on which that row can load."""
     seen: Indices
     """For each observed or sampled value: that value, and its own noise."""
+    sampled: int
+    """How many of those are sampled. They come first."""
     log_rest: int
     """The log density of what is not linear. Like all numbers here, a place in `coefficients`."""
 
@@ -79,6 +81,9 @@ def filter_steps(
             if abs(spread) <= max(
                 _LEAST_SPREAD, 0.0 if is_noisy else RESOLUTION * array.peaks[row]
             ):
+                if row < tape.sampled:
+                    # It was drawn from the model, so it is what it had to be and says nothing.
+                    continue
                 return row if math.isfinite(spread) else NOT_FINITE, step
             surprise = (value - means[row]) / spread
             for other in range(row + 1, rows):

@@ -69,7 +69,7 @@ class Kalman:
         self._buffer = np.zeros(lines * width + 1)
         self._path = self._buffer[1:].reshape(lines, width)
         self._by_parameter = workspace(program.by_parameter, 1)
-        mirror = np.zeros(-(-layout.columns // WIDTH) * WIDTH)
+        [mirror] = _lines(1, -(-layout.columns // WIDTH) * WIDTH)
         self._array = loop.Array(
             layout.size,
             layout.seen,

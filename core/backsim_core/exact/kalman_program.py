@@ -118,5 +118,6 @@ def _tape(stage: Stage, layout: Layout, places: dict[Expr, int]) -> Tape:
         np.array(equations, dtype=np.int32).reshape(-1, 3),
         np.array(terms, dtype=np.int32).reshape(-1, 3),
         np.array([places[node] for node in chain(*_seen(stage))], dtype=np.int32).reshape(-1, 2),
+        sum(e.seen is not None and e.target.op == "current" for e in stage.equations),
         places[stage.log_observed],
     )

@@ -26,6 +26,7 @@ from backsim_core.language.expressions import (
     total,
     where,
 )
+from backsim_core.language.innovations import singular_draws
 from backsim_core.language.kernel import POSITION
 from backsim_core.language.linear import linear_part, linear_states
 from backsim_core.language.model import Model, joint_log_density, slots
@@ -65,6 +66,15 @@ def cannot_weigh_backward(model: Model) -> str | None:
                 f"it needs a density for the states that are not linear, but {state.site} sets "
                 f"'{state.name}' from the previous row with no noise of its own"
             )
+    stage, noisy = linear_system(model).later, set()
+    certain = [draw for draw in singular_draws(model, {}) if draw in stage.plain]
+    for equation in stage.equations:
+        if any(variable.op == "shock" or variable in noisy for variable in equation.terms):
+            noisy.add(equation.target)
+        elif equation.seen is not None and equation.draw:
+            certain.append(equation.draw)
+    for draw in certain:
+        return f"it needs a density for {draw.site} given the previous row, but that has no noise"
     return None
 
 

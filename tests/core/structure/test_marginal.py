@@ -1,5 +1,7 @@
 """The Rao-Blackwellised filter and smoother against enumeration and the Kalman filter."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -122,6 +124,14 @@ def test_the_smoother_has_the_exact_joint_law(case, backward):
     assert_mean([moments(run.result) for run in runs], [exact.mean, exact.sd], slack=3e-3)
 
 
+def test_a_sampled_state_may_start_at_a_known_value():
+    model = MIXED.replace("[[1, 0.4], [0.4, 2]]", "[[0, 0], [0, 2]]")
+    exact = replace(PLANE_EXACT, P=np.diag([0, 2])).smooth(PLANE_Y)
+    method = {"name": "rb_ffbsi", "particles": 2000, "trajectories": 100}
+    runs = [result("smooth", model, PLANE_DATA, method, seed) for seed in range(12)]
+    assert_mean([moments(run)[0] for run in runs], exact.mean)
+
+
 def test_a_replayed_history_changes_nothing(monkeypatch):
     method = {"name": "rb_ffbsi", "particles": 50, "trajectories": 20}
     data = {name: np.tile(column, 4) for name, column in switching.DATA.items()}
@@ -145,6 +155,8 @@ def test_marginalising_lowers_the_variance():
     [
         (one_state(observation="Poisson(exp(x))"), "rb_ffbsi", "needs a state that is linear"),
         (two_states("= a[t-1] / 2", WALK_B, "Normal(b, exp(a))"), "rb_ffbsi", "line 5.*no noise"),
+        (two_states("~ Normal(a[t-1], 0)", WALK_B, "Normal(b, exp(a))"), "rb_ffbsi", "no noise"),
+        (two_states("= b[t-1]", WALK_B, "Normal(a, 0)"), "rb_ffbsi", "line 8.*no noise"),
         (one_state(transition="Normal(x[t-150], 1)"), "rb_ffbsi", "too large"),
     ],
 )
