@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-pytest.register_assert_rewrite("tests.stack", "tests.service.jobs")
+pytest.register_assert_rewrite("tests.stack", "tests.service.jobs", "tests.faults.watching")
 
 from tests.stack import Api, Lab, Server  # noqa: E402
 

@@ -6,8 +6,8 @@ import time
 import httpx
 import pytest
 
-from tests.faults.watching import freeze_a_holder, short_chains, slices_repeated, slices_stored
-from tests.service.jobs import assert_same_bits, chains, lasting, one_filter, smoothing, tiny
+from tests.faults.watching import assert_resumed, await_checkpoints, freeze_a_holder, short_chains
+from tests.service.jobs import assert_same_bits, lasting, one_filter, smoothing, tiny
 from tests.stack import BRISK, Lab, Server, family, is_alive, kill, until
 
 
@@ -16,9 +16,9 @@ def server(module_lab: Lab) -> Server:
     return module_lab.serve(**BRISK)
 
 
-def start(server: Server, job: dict, slices: int = 4) -> str:
+def start(server: Server, job: dict, units: int = 2, slices: int = 3) -> str:
     job_id = server.api.submit(job)
-    until(lambda: slices_stored(server.redis, job_id) >= slices)
+    await_checkpoints(server.redis, job_id, units, slices)
     return job_id
 
 
@@ -26,25 +26,25 @@ def test_chains_survive_a_killed_pool_child(server):
     job_id = start(server, short_chains())
     kill([freeze_a_holder(server.redis, job_id)])
     assert_same_bits(server.api.outcome(job_id), short_chains())
-    assert slices_repeated(server.log, job_id) <= 2
+    assert_resumed(server.log, job_id, slices_lost=2)
     assert re.search(f"job={job_id} unit=. was dropped", server.log)
     assert server.api.metric("backsim_leases_expired_total") >= 1
 
 
 def test_a_long_filter_resumes_from_its_checkpoint(server):
     job = lasting(1.5, one_filter, 20_000)
-    job_id = start(server, job, slices=3)
+    job_id = start(server, job, units=1)
     kill([freeze_a_holder(server.redis, job_id)])
     assert_same_bits(server.api.outcome(job_id), job)
-    assert slices_repeated(server.log, job_id) <= 1
+    assert_resumed(server.log, job_id, slices_lost=1)
 
 
 def test_smoothing_loses_only_the_units_in_flight(server):
     job = lasting(3, smoothing, 2000)
-    job_id = start(server, job, slices=1)
+    job_id = start(server, job, units=1, slices=1)
     kill([freeze_a_holder(server.redis, job_id)])
     assert_same_bits(server.api.outcome(job_id), job)
-    assert slices_repeated(server.log, job_id) <= 1
+    assert_resumed(server.log, job_id, slices_lost=1)
 
 
 @pytest.mark.parametrize("with_pool", [True, False], ids=["whole", "parent alone"])
@@ -53,7 +53,7 @@ def test_chains_survive_a_killed_worker(server, with_pool):
     worker = family(server.child("backsim_worker"))
     kill(worker if with_pool else worker[:1])
     assert_same_bits(server.api.outcome(job_id), short_chains())
-    assert slices_repeated(server.log, job_id) <= 2
+    assert_resumed(server.log, job_id, slices_lost=2)
     assert not any(map(is_alive, worker))
 
 
@@ -63,7 +63,7 @@ def test_chains_do_not_notice_a_killed_api(server):
     # A new connection waits for the new process, instead of being refused.
     assert httpx.get(f"{server.url}/healthz", timeout=60, trust_env=False).status_code == 200
     assert_same_bits(server.api.outcome(job_id), short_chains())
-    assert slices_repeated(server.log, job_id) == 0
+    assert_resumed(server.log, job_id, slices_lost=0)
 
 
 def test_chains_and_a_job_just_accepted_survive_a_killed_redis(server):
@@ -73,15 +73,15 @@ def test_chains_and_a_job_just_accepted_survive_a_killed_redis(server):
     kill([redis])
     assert_same_bits(server.api.outcome(job_id), short_chains())
     assert_same_bits(server.api.outcome(just_accepted), tiny())
-    assert slices_repeated(server.log, job_id) <= 2
+    assert_resumed(server.log, job_id, slices_lost=2)
 
 
 def test_everything_killed_at_once_resumes_within_30_seconds_at_the_defaults(lab):
-    job = lasting(6, chains, 200)
+    job = lasting(4, one_filter, 20_000)
     first = lab.serve(log_level="DEBUG")
     finished = first.api.submit(tiny())
     first.api.ended(finished)
-    job_id = start(first, job, slices=1)
+    job_id = start(first, job, units=1, slices=1)
     first.kill()
     killed_at = time.monotonic()
 
@@ -90,7 +90,7 @@ def test_everything_killed_at_once_resumes_within_30_seconds_at_the_defaults(lab
     assert time.monotonic() - killed_at < 30
     assert_same_bits(second.api.outcome(job_id), job)
     assert_same_bits(second.api.outcome(finished), tiny())
-    assert slices_repeated(lab.log, job_id) <= 2
+    assert_resumed(lab.log, job_id, slices_lost=1)
 
 
 def test_a_killed_supervisor_takes_its_processes_with_it(lab):

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from tests.faults.watching import short_chains, slices_repeated, slices_stored
+from tests.faults.watching import assert_resumed, short_chains, slices_stored
 from tests.service.jobs import assert_same_bits, problem, tiny, varve
 from tests.stack import BRISK, Lab, Server, kill, until
 
@@ -82,7 +82,7 @@ def test_an_outage_longer_than_a_lease_gets_503s_and_costs_no_work(server, outag
         time.sleep(max(0, started + 1.5 * BRISK["lease_seconds"] - time.monotonic()))
 
     assert_same_bits(api.outcome(job_id), short_chains())
-    assert slices_repeated(server.log, job_id) == 0
+    assert_resumed(server.log, job_id, slices_lost=0)
     retried = api.post("/v1/jobs", json=tiny(), headers=key).json()["id"]
     assert_same_bits(api.outcome(retried), tiny())
     # The request with no key may have reached a frozen Redis, which then stored it.

@@ -12,11 +12,11 @@ import pytest
 from backsim_worker.store.connection import queue_name
 from backsim_worker.versions import ENGINE_VERSION
 from tests.faults.watching import (
+    assert_resumed,
     freeze_a_holder,
     holders,
     processes_that_worked,
     short_chains,
-    slices_repeated,
     slices_stored,
 )
 from tests.service.jobs import assert_same_bits, tiny
@@ -88,7 +88,7 @@ def test_a_worker_frozen_past_its_lease_changes_nothing_when_it_thaws(cluster):
         send(frozen, signal.SIGCONT)
     assert cluster.api.job(job_id)["status"] == "running"
     assert_same_bits(cluster.api.outcome(job_id), short_chains())
-    assert slices_repeated(cluster.lab.log, job_id) <= 1
+    assert_resumed(cluster.lab.log, job_id, slices_lost=1)
 
 
 def test_lost_messages_are_replaced(cluster):
@@ -133,7 +133,7 @@ def test_messages_delivered_three_times_run_nothing_twice(cluster):
             done.set()
     assert copied.result() >= 2
     assert_same_bits(outcome, short_chains())
-    assert slices_repeated(cluster.lab.log, job_id) == 0
+    assert_resumed(cluster.lab.log, job_id, slices_lost=0)
     assert "Can't decode" not in cluster.lab.log
 
 

@@ -10,14 +10,14 @@ import pytest
 
 from backsim_service.stack import temporary_stack
 from tests.faults.watching import (
+    assert_resumed,
     cpu_seconds,
     holders,
     short_chains,
-    slices_repeated,
     slices_stored,
 )
 from tests.service.jobs import assert_same_bits, chains, endless, lasting, tiny, varve
-from tests.stack import Api, family, is_alive, until
+from tests.stack import Api, Lab, Server, family, is_alive, until
 
 LONG_SMOOTHING = varve("smooth", 2000, name="ffbsi", particles=50_000, trajectories=20_000)
 LONG_FILTER = varve("filter", 50_000, name="particle_filter", particles=200_000)
@@ -41,7 +41,7 @@ def test_sigterm_drains_in_seconds_and_loses_no_work(lab):
 
     second = lab.serve(**settings, workers=1)
     assert_same_bits(second.api.outcome(job_id), short_chains())
-    assert slices_repeated(lab.log, job_id) == 0
+    assert_resumed(lab.log, job_id, slices_lost=0)
 
 
 def test_ctrl_c_hands_back_work_that_has_no_checkpoint_and_leaves_no_process(lab):
@@ -59,16 +59,22 @@ def test_ctrl_c_hands_back_work_that_has_no_checkpoint_and_leaves_no_process(lab
     assert second.api.metric("backsim_units_running") == 0
 
 
+@pytest.fixture(scope="module")
+def unsliced(module_lab: Lab) -> Server:
+    """No slice ends by itself here, so only a cancellation can free the cores."""
+    return module_lab.serve(slice_seconds=3600)
+
+
 @pytest.mark.parametrize(
     "job", [endless(), LONG_FILTER, LONG_SMOOTHING], ids=lambda job: job["task"]
 )
-def test_cancel_frees_the_cores_within_a_second(server, job):
-    pool = server.child("backsim_worker").children()
+def test_cancel_frees_the_cores_within_a_second(unsliced, job):
+    server = unsliced
     job_id = server.api.submit(job)
     server.api.under_way(job_id)
     assert server.api.cancel(job_id)["status"] == "cancelled"
     time.sleep(1)
-    pool = [process for process in pool if is_alive(process)]
+    pool = server.child("backsim_worker").children()
     before = cpu_seconds(pool)
     time.sleep(0.4)
     assert cpu_seconds(pool) - before < 0.05

@@ -37,14 +37,28 @@ def slices_stored(redis: Any, job_id: str) -> int:
     return sum(int(count) for _, count in redis.hscan_iter(key, match="*:slices"))
 
 
+def await_checkpoints(redis: Any, job_id: str, units: int, slices: int = 3) -> None:
+    """Wait until each unit has work to lose."""
+    key, counts = f"backsim:job:{job_id}:work", [f"{unit}:slices" for unit in range(units)]
+    until(lambda: all(int(count or 0) >= slices for count in redis.hmget(key, counts)))
+
+
 def slices_begun(log: str, job_id: str) -> Counter[tuple[str, str]]:
     return Counter(re.findall(rf"job={job_id} unit=(\d+) slice=(\d+) begins", log))
 
 
-def slices_repeated(log: str, job_id: str) -> int:
+def assert_resumed(log: str, job_id: str, slices_lost: int) -> None:
+    """At most so many slices ran twice, and no unit went back to an earlier point."""
     begun = slices_begun(log, job_id)
     assert begun, "the workers must log at DEBUG"
-    return begun.total() - len(begun)
+    assert begun.total() - len(begun) <= slices_lost
+    reached: dict[str, dict[int, float]] = {}
+    for unit, index, share in re.findall(rf"job={job_id} unit=(\d+) slice=(\d+) reached (.+)", log):
+        shares = reached.setdefault(unit, {})
+        shares[int(index)] = min(float(share), shares.get(int(index), 1))
+    for shares in reached.values():
+        in_order = [shares[index] for index in sorted(shares)]
+        assert in_order == sorted(set(in_order))
 
 
 def processes_that_worked(log: str, job_id: str) -> set[int]:

@@ -70,10 +70,12 @@ class Turns:
         return None
 
     def _advance(self, claim: Claim, lease: Lease) -> Claim | None:
-        _log.debug("job=%s unit=%d slice=%d begins", claim.job_id, claim.unit, claim.slices_done)
+        place = f"job={claim.job_id} unit={claim.unit} slice={claim.slices_done}"
+        _log.debug("%s begins", place)
         job = self._insist(claim, lease, lambda: self._job(claim.job_id))
         state = self._insist(claim, lease, lambda: units.read_checkpoint(self._store, claim))
         piece = engine.advance(job, claim.unit, state, lease.budget)
+        _log.debug("%s reached %.9f", place, piece.progress)
         seconds = self._settings.lease_seconds
         combining, calls = self._insist(
             claim, lease, lambda: units.commit(self._store, claim, piece, seconds)
