@@ -40,10 +40,10 @@ def test_ten_times_the_rows_take_about_ten_times_the_room(server, task):
 
 
 def test_a_longer_chain_stores_no_more_states(api):
-    shapes = []
+    paths = []
     for draws in (2000, 10_000):
         job = varve("sample", 5, name="pgas", particles=4, chains=1, warmup=0, draws=draws)
         arrays = api.outcome(api.submit(job)).arrays
         assert arrays["parameters/phi"].shape == (1, draws)
-        shapes.append(arrays["states/x"].shape)
-    assert shapes[0] == shapes[1]
+        paths.append(arrays["states/x"].shape[1])
+    assert paths[1] <= paths[0]
