@@ -7,7 +7,6 @@ compared with the same job run in this process. Exits with 1 if any job was lost
 """
 
 import argparse
-import itertools
 import os
 import re
 import signal
@@ -23,6 +22,7 @@ from typing import Any
 
 import httpx
 import numpy as np
+import psutil
 
 from backsim_core.jobs import engine
 from backsim_core.jobs.request import parse_request
@@ -31,7 +31,7 @@ from backsim_core.jobs.tables import read_table
 VARVE = Path(__file__).parents[1] / "examples" / "varve"
 MODEL = (VARVE / "model.txt").read_text()
 THICKNESS = read_table((VARVE / "data.csv").read_bytes()).columns["thickness"]
-PATIENCE_SECONDS = 120
+PATIENCE_SECONDS = 300
 
 FIXED = {"parameters": {"phi": 0.95, "tau": 50}}
 KINDS: list[dict[str, Any]] = [
@@ -54,7 +54,7 @@ class Service:
         self._log = folder / "log"
         self._output = cleanup.enter_context(self._log.open("a"))
         self._workers: list[subprocess.Popen[bytes]] = []
-        self.kills = 0
+        self.kills = {"whole workers": 0, "pool processes": 0}
         server = self._start("serve", "--port=0", "--workers=0", f"--data-dir={folder}/data")
         cleanup.callback(server.wait)
         cleanup.callback(server.terminate)
@@ -65,12 +65,16 @@ class Service:
         self._await(r"(?s)(Worker ready.*){2}")
 
     def keep_killing(self, seconds: float, done: threading.Event) -> None:
-        for turn in itertools.cycle(range(2)):
-            if done.wait(seconds):
-                return
-            _kill(self._workers[turn])
-            self.kills += 1
-            self._workers[turn] = self._start_worker()
+        """Kill the older worker whole, or only its pool while the newer one is still starting."""
+        while not done.wait(seconds):
+            if self.count_in_log("Worker ready") == 2 + self.kills["whole workers"]:
+                _kill(self._workers.pop(0))
+                self._workers.append(self._start_worker())
+                self.kills["whole workers"] += 1
+            else:
+                for child in psutil.Process(self._workers[0].pid).children():
+                    child.kill()
+                    self.kills["pool processes"] += 1
 
     def count_in_log(self, words: str) -> int:
         return self._log.read_text().count(words)
@@ -149,7 +153,7 @@ def main() -> int:
     lost = sum(result is None for _, result in answers)
     wrong = sum(not is_right(n, result) for n, (_, result) in enumerate(answers) if result)
     print(f"{options.jobs} jobs from {options.clients} clients in {elapsed:.1f} s")
-    print(f"workers killed: {service.kills}; units resumed: {resumed}")
+    print(f"killed: {service.kills}; units resumed: {resumed}")
     print(f"lost: {lost}; wrong: {wrong}")
     print(f"jobs a second: {options.jobs / elapsed:.1f}")
     for percent in (50, 90, 99, 100):
