@@ -190,7 +190,7 @@ class _Writer:
         if node.number is not None:
             return Vector(builder, ir.constant(node.number))
         if node is POSITION:
-            offsets = Vector(builder, llvm.Constant(ir.VECTOR, [float(i) for i in range(WIDTH)]))
+            offsets = ir.listed(builder, range(WIDTH))
             return offsets + Vector(
                 builder, ir.broadcast(builder, builder.sitofp(self.index, ir.DOUBLE))
             )

@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 
 import numba
 
+from backsim_core.numerics.pipelines import PartPipeline, WholePipeline
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _SOURCE_ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^from (backsim_core\S*) import (.+)", re.MULTILINE)
@@ -23,12 +25,25 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 def compiled(function: _Function) -> _Function:
     """For functions that Python calls. They release the GIL."""
     with _cache_for(function):
-        return numba.njit(function, cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
+        return numba.njit(
+            function,
+            cache=True,
+            nogil=True,
+            no_cfunc_wrapper=True,
+            pipeline_class=WholePipeline,
+            **_OPTIONS,
+        )
 
 
 def inner(function: _Function) -> _Function:
     """For functions that only compiled code calls. Their callers' cache holds them."""
-    return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    return numba.njit(
+        function,
+        no_cpython_wrapper=True,
+        pipeline_class=PartPipeline,
+        no_cfunc_wrapper=True,
+        **_OPTIONS,
+    )
 
 
 def c_callable(function: Callable[..., Any], signature: Any) -> Any:

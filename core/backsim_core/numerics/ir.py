@@ -180,11 +180,9 @@ class Vector:
     def as_bits(self) -> Bits:
         return Bits(self.builder, self.builder.bitcast(self.value, BITS))
 
-    def shifted(self, places: int, fill: float) -> Vector:
-        """Move every lane up by `places`, with `fill` in the lowest."""
-        order = [lane - places if lane >= places else WIDTH for lane in range(WIDTH)]
-        indices = ir.Constant(INDICES, order)
-        return Vector(self.builder, self.builder.shuffle_vector(self.value, _raw(fill), indices))
+    def permuted(self, order: Sequence[int]) -> Vector:
+        indices = ir.Constant(INDICES, list(order))
+        return Vector(self.builder, self.builder.shuffle_vector(self.value, self.value, indices))
 
     def lane(self, index: int) -> Any:
         return self.builder.extract_element(self.value, INT32(index))
@@ -202,6 +200,10 @@ def constant(number: float) -> Any:
     vector = ir.FormattedConstant(VECTOR, "")
     vector.constant = f"splat ({DOUBLE(float(number))})"
     return vector
+
+
+def listed(builder: Any, numbers: Sequence[float]) -> Vector:
+    return Vector(builder, ir.Constant(VECTOR, [float(number) for number in numbers]))
 
 
 def where(mask: Mask, chosen: Operand, otherwise: Operand) -> Vector:

@@ -83,21 +83,37 @@ _overload(abs, abs, NUMBERS, arity=1)
 _overload(operator.invert, operator.invert, TRUTHS, arity=1)
 
 
-def _running(combine: Callable[..., ir.Vector], neutral: float) -> Callable[..., ir.Vector]:
-    def emit(vector: ir.Vector) -> ir.Vector:
-        for places in (1, 2, 4):
-            vector = combine(vector, vector.shifted(places, neutral))
-        return vector
-
-    return emit
-
-
 def _larger(left: ir.Vector, right: ir.Vector) -> ir.Vector:
     return ir.where(left > right, left, right)
 
 
-_running_sum = _running(operator.add, 0.0)
-_running_max = _running(_larger, -float("inf"))
+def _moved_up(vector: ir.Vector, places: int) -> ir.Vector:
+    # Filling with zeros would take an instruction that waits on its last result on some CPUs.
+    return vector.permuted([max(lane - places, 0) for lane in range(ir.WIDTH)])
+
+
+def _running_sum(vector: ir.Vector) -> ir.Vector:
+    """Of finite numbers."""
+    for places in (1, 2, 4):
+        counted = ir.listed(vector.builder, [lane >= places for lane in range(ir.WIDTH)])
+        vector = _moved_up(vector, places).times_plus(counted, vector)
+    return vector
+
+
+def _running_max(vector: ir.Vector) -> ir.Vector:
+    for places in (1, 2, 4):
+        vector = _larger(vector, _moved_up(vector, places))
+    return vector
+
+
+def _reduced(combine: Callable[..., ir.Vector]) -> Callable[..., Any]:
+    def emit(vector: ir.Vector) -> Any:
+        for places in (4, 2, 1):
+            vector = combine(vector, vector.permuted([lane ^ places for lane in range(ir.WIDTH)]))
+        return vector.lane(0)
+
+    return emit
+
 
 spread = lane_function(lambda number: number)
 where = lane_function(ir.where)
@@ -106,8 +122,8 @@ smaller = lane_function(lambda left, right: ir.where(left < right, left, right))
 running_sum = lane_function(_running_sum)
 running_max = lane_function(_running_max)
 last = lane_function(lambda vector: vector.lane(ir.WIDTH - 1), types.float64)
-total = lane_function(lambda vector: _running_sum(vector).lane(ir.WIDTH - 1), types.float64)
-largest = lane_function(lambda vector: _running_max(vector).lane(ir.WIDTH - 1), types.float64)
+total = lane_function(_reduced(operator.add), types.float64)
+largest = lane_function(_reduced(_larger), types.float64)
 any_lane = lane_function(ir.Mask.any, types.boolean)
 floor = lane_function(ir.Vector.floor)
 sqrt = lane_function(ir.Vector.sqrt)
