@@ -19,6 +19,7 @@ from comparison.bench import PEERS, Bench
 from comparison.table import Line, print_table
 
 ROWS = {
+    "cold": service.cold_start,
     "filter": against_peers.small_filter,
     "large-filter": against_peers.large_filter,
     "sweep": against_peers.sweep,
@@ -30,7 +31,6 @@ ROWS = {
     "memory": service.memory,
     "workers": service.two_workers,
     "redis": service.redis_load,
-    "cold": service.cold_start,
 }
 
 
@@ -47,7 +47,7 @@ def main() -> int:
     lines: list[Line] = []
     started, load = time.perf_counter(), os.getloadavg()[0]
     with closing(Bench(options.quick, {peer: getattr(options, peer) for peer in PEERS})) as bench:
-        for name in options.rows or ROWS:
+        for name in (name for name in ROWS if name in (options.rows or ROWS)):
             print(f"{time.perf_counter() - started:4.0f} s  {name}", file=sys.stderr)
             try:
                 lines.extend(ROWS[name](bench))

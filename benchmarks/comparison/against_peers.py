@@ -8,7 +8,7 @@ from arviz_stats.base import array_stats
 from smoothers import TRACK
 
 from comparison import floor
-from comparison.bench import FIXED_VARVE, PEERS, VARVE, VARVE_ROWS, Bench, Stack
+from comparison.bench import FIXED_VARVE, PEERS, VARVE, VARVE_ROWS, Bench, Stack, example
 from comparison.table import Goal, Line, agreement
 
 THICKNESS = VARVE["data"]["thickness"]
@@ -25,7 +25,11 @@ def large_filter(bench: Bench) -> Iterator[Line]:
 
 
 def other_models(bench: Bench) -> Iterator[Line]:
-    yield from ()
+    count = bench.size(10_000, 2000)
+    tracking = example("tracking") | {"parameters": {"q": 1}}
+    yield from _likelihood(bench, "tracking", tracking, count, 30, 3, draws=(6, 1))
+    outbreak = example("sir") | {"time": "week", "parameters": {"R0": 1.8, "reported": 0.4}}
+    yield from _likelihood(bench, "sir", outbreak, count, 30, 2)
 
 
 def _likelihood(
@@ -47,7 +51,7 @@ def _likelihood(
     steps, estimates = count * len(result.time), result.arrays["log_likelihood"]
     ours, theirs, gaps = 1e9 * seconds / (steps * replicates), {}, []
     error = estimates.std(ddof=1) * np.sqrt(1 / replicates + 1 / peer_replicates)
-    given = {"model": name, "data": job["data"], "parameters": job.get("parameters", {})}
+    given = {"model": name, "data": job["data"], "parameters": job["parameters"]}
     for peer in PEERS:
         found = bench.ask(peer, "likelihood", **given, count=count, replicates=peer_replicates)
         theirs[peer] = 1e9 * found["seconds"] / (steps * peer_replicates)
@@ -153,7 +157,7 @@ def posterior(bench: Bench) -> Iterator[Line]:
     seconds, result = bench.stack().timed(task="sample", **VARVE, **bench.size({}, brief))
     ours = result.parameters["tau"]["ess_bulk"] / seconds
     draws = {name: result.arrays[f"parameters/{name}"] for name in ("phi", "tau")}
-    count, iterations = bench.size((500, 450), (500, 30))
+    count, iterations = bench.size((500, 400), (500, 30))
     found = bench.ask(
         "particles",
         "pmmh",

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -37,7 +38,6 @@ VARVE_ROWS = len(VARVE["data"]["thickness"])
 
 
 class Stack(NamedTuple):
-    url: str
     client: backsim.Client
     worker: psutil.Process
     """The parent of the processes that compute."""
@@ -67,6 +67,9 @@ class Bench:
         """Confine this process, and those that it starts from now on."""
         os.sched_setaffinity(0, self.cores[-cores:])
 
+    def use_empty_cache(self) -> None:
+        os.environ["BACKSIM_CACHE_DIR"] = self._cleanup.enter_context(tempfile.TemporaryDirectory())
+
     def stack(self, workers: int = 1, cores: int = 1) -> Stack:
         if (workers, cores) not in self._stacks:
             before = psutil.Process().children()
@@ -78,7 +81,7 @@ class Bench:
             started = [child for child in psutil.Process().children() if child not in before]
             [worker] = [child for child in started if "backsim_worker" in child.cmdline()]
             client = self._cleanup.enter_context(backsim.Client(url))
-            self._stacks[workers, cores] = Stack(url, client, worker)
+            self._stacks[workers, cores] = Stack(client, worker)
         return self._stacks[workers, cores]
 
     def ask(self, peer: str, work: str, **arguments: Any) -> dict[str, Any]:

@@ -1,13 +1,10 @@
 """The rows that measure the service alone."""
 
 import math
-import os
-import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from statistics import median
-from unittest.mock import patch
 
 import redis
 
@@ -78,7 +75,7 @@ def two_workers(bench: Bench) -> Iterator[Line]:
         yield Line("2 workers against 1", "not measured: there is one core")
         return
     stacks = [bench.stack(workers, cores=2) for workers in (1, 2)]
-    chains = {"name": "pgas", "chains": 4, "warmup": 100, "draws": bench.size(2500, 50)}
+    chains = {"name": "pgas", "chains": 4, "warmup": 100, "draws": bench.size(2000, 50)}
     paths = {"name": "ffbsi", "particles": 5000, "trajectories": bench.size(20_000, 200)}
     for work, job, small in (
         ("four chains", VARVE | {"task": "sample", "method": chains}, {"draws": 10}),
@@ -110,7 +107,7 @@ def two_workers(bench: Bench) -> Iterator[Line]:
 
 def redis_load(bench: Bench) -> Iterator[Line]:
     stack, slice_seconds = bench.stack(cores=2), WorkerSettings.load().slice_seconds
-    chain = {"name": "pgas", "chains": 1, "warmup": 100, "draws": bench.size(8000, 100)}
+    chain = {"name": "pgas", "chains": 1, "warmup": 100, "draws": bench.size(6000, 100)}
     cloud = {"name": "particle_filter", "particles": bench.size(1_000_000, 10_000)}
     with redis.Redis.from_url(stack.worker.environ()["BACKSIM_REDIS_URL"]) as store:
         for work, job in (
@@ -141,14 +138,16 @@ def _counts(name: str) -> bool:
 
 
 def cold_start(bench: Bench) -> Iterator[Line]:
-    def start() -> float:
-        started = time.perf_counter()
-        with temporary_stack(workers=1):
-            return time.perf_counter() - started
-
-    with tempfile.TemporaryDirectory() as empty, patch.dict(os.environ, BACKSIM_CACHE_DIR=empty):
-        cold, warm = start(), start()
-    note = "A start lasts until the service is ready, on one core; it has no quick size."
+    """It comes first, so that the other rows use the cache that it fills."""
+    bench.use_empty_cache()
+    started = time.perf_counter()
+    with temporary_stack(workers=1):
+        cold = time.perf_counter() - started
+    started = time.perf_counter()
+    bench.stack()
     yield Line(
-        "first start, on a cold cache", f"{cold:.1f} s", f"next start {warm:.1f} s", note=note
+        "first start, on a cold cache",
+        f"{cold:.1f} s",
+        f"next start {time.perf_counter() - started:.1f} s",
+        note="A start lasts until the service is ready, on one core.",
     )

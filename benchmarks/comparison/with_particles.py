@@ -9,6 +9,7 @@ import numpy as np
 import particles
 from answering import answer
 from particles import distributions, kalman, mcmc, state_space_models
+from scipy import special, stats
 
 
 class Varve(state_space_models.StateSpaceModel):
@@ -22,6 +23,59 @@ class Varve(state_space_models.StateSpaceModel):
         return distributions.Gamma(a=6.25, b=0.256 * np.exp(-x))
 
 
+def varve(data, **parameters):
+    return state_space_models.Bootstrap(ssm=Varve(**parameters), data=data["thickness"])
+
+
+class Tracking(particles.FeynmanKac):
+    """examples/tracking. Like the next, it needs what the package's distributions lack."""
+
+    def __init__(self, data, q):
+        super().__init__(T=len(data["range"]))
+        self.data = data
+        self.move = np.kron(np.eye(3), [[1, 1], [0, 1]]).T
+        self.root = np.linalg.cholesky(np.kron(np.eye(3), [[q / 3, q / 2], [q / 2, q]])).T
+
+    def M0(self, N):
+        return np.random.normal([-300, 0, 60, -4, 100, 0], [5, 2] * 3, (N, 6))
+
+    def M(self, t, xp):
+        return xp @ self.move + np.random.standard_normal(xp.shape) @ self.root
+
+    def logG(self, t, xp, x):
+        east, north, up = x[:, ::2].T
+        ground, concentration = np.sqrt(east**2 + north**2), 0.004**-2
+        turn = self.data["bearing"][t] - np.arctan2(north, east)
+        return (
+            concentration * (np.cos(turn) - 1)
+            - np.log(2 * np.pi * special.i0e(concentration))
+            + stats.norm.logpdf(self.data["elevation"][t], np.arctan2(up, ground), 0.004)
+            + stats.norm.logpdf(self.data["range"][t], np.sqrt(ground**2 + up**2), 0.5)
+        )
+
+
+class Outbreak(particles.FeynmanKac):
+    """examples/sir."""
+
+    def __init__(self, data, R0, reported):
+        super().__init__(T=len(data["cases"]))
+        self.cases, self.contact, self.reported = data["cases"], R0 * 0.2 / 10_000, reported
+
+    def M0(self, N):
+        return self.M(0, np.tile([9990, 10, 0], (N, 1)))
+
+    def M(self, t, xp):
+        susceptible, infectious, _ = xp.T
+        for _ in range(7):
+            infected = np.random.binomial(susceptible, 1 - np.exp(-self.contact * infectious))
+            recovered = np.random.binomial(infectious, 1 - np.exp(-0.2))
+            susceptible, infectious = susceptible - infected, infectious + infected - recovered
+        return np.column_stack([susceptible, infectious, xp[:, 0] - susceptible])
+
+    def logG(self, t, xp, x):
+        return stats.nbinom.logpmf(self.cases[t], 20, 20 / (20.1 + self.reported * x[:, 2]))
+
+
 class Track(kalman.MVLinearGauss):
     def upper_bound_log_pt(self, t):
         return self.log_bound
@@ -30,21 +84,23 @@ class Track(kalman.MVLinearGauss):
 PRIOR = distributions.StructDist(
     {"phi": distributions.Uniform(-1, 1), "tau": distributions.Gamma(0.01, 0.01)}
 )
-MODELS = {"varve": lambda data, **theta: (Varve(**theta), data["thickness"])}
 
 
 def filtered(model, y, count, **options):
-    bootstrap = state_space_models.Bootstrap(ssm=model, data=y)
+    return ran(state_space_models.Bootstrap(ssm=model, data=y), count, **options)
+
+
+def ran(bootstrap, count, **options):
     run = particles.SMC(fk=bootstrap, N=count, collect="off", **options)
     run.run()
     return run
 
 
 def likelihood(model, data, parameters, count, replicates):
-    model, y = MODELS[model](data, **parameters)
-    filtered(model, y[:3], count, ESSrmin=1)
+    bootstrap = {"varve": varve, "tracking": Tracking, "sir": Outbreak}[model](data, **parameters)
+    ran(bootstrap, 100, ESSrmin=1)
     started = time.perf_counter()
-    estimates = [filtered(model, y, count, ESSrmin=1).logLt for _ in range(replicates)]
+    estimates = [ran(bootstrap, count, ESSrmin=1).logLt for _ in range(replicates)]
     return {"seconds": time.perf_counter() - started, "estimates": estimates}
 
 
