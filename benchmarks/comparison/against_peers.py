@@ -64,7 +64,8 @@ def _likelihood(
         min(theirs.values()) / ours,
         goal,
         note=f"{work}: bootstrap, systematic resampling at every row, likelihood only. We ran "
-        f"{replicates} replicates and each peer {peer_replicates}; the ratio is to the faster.",
+        f"{replicates} replicates and each peer {peer_replicates}; the ratio is to the faster. "
+        f"Compared: the log-likelihood, whose sd in our runs is {estimates.std(ddof=1):.2f}.",
         **agreement(gaps),
     )
     if draws:
