@@ -159,13 +159,17 @@ async def _pause(ended: asyncio.Event, seconds: float) -> None:
     ended.clear()
 
 
-async def _outcome(
-    backend: Backend, job: Job, part: Literal["result", "arrays"], media_type: str
-) -> Response:
+def require_result(job: Job) -> None:
     if job.status != "succeeded":
         reason = f": {job.error.message}" if job.error else "."
         detail = f"There is no result, because the job's status is '{job.status}'{reason}"
         raise Refusal(409, "no_result", detail)
+
+
+async def _outcome(
+    backend: Backend, job: Job, part: Literal["result", "arrays"], media_type: str
+) -> Response:
+    require_result(job)
     size, chunks = await backend.ask(jobs.open_outcome, job.id, part)
     first = next(chunks)
     if len(first) == size:

@@ -1,0 +1,117 @@
+"""The report's order, and the parts of it that are words."""
+
+import base64
+import hashlib
+import re
+from collections.abc import Iterator, Mapping
+from importlib.resources import files
+from typing import Any
+
+from numpy.typing import NDArray
+
+from backsim_core.report.diagnostics import check_section, diagnostic_section, probability_section
+from backsim_core.report.markup import Markup, as_text, facts, join, number, section, tag
+from backsim_core.report.parameters import parameter_section
+from backsim_core.report.series import Timeline, series_sections
+
+STYLE = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
+STYLE_SOURCE = f"'sha256-{base64.b64encode(hashlib.sha256(STYLE.encode()).digest()).decode()}'"
+"""What a Content-Security-Policy must allow as `style-src` to show a report."""
+
+_HEAD = f"""\
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src {STYLE_SOURCE}">
+<style>{STYLE}</style>
+"""
+_TASKS = {
+    "simulate": "Simulation",
+    "filter": "Filtering",
+    "smooth": "Smoothing",
+    "sample": "Posterior sampling",
+    "fit": "Maximum likelihood",
+}
+_TOKENS = re.compile(
+    r"(?P<comment>#.*)"
+    r"|(?P<block>^(?:constants|inputs|parameters|initial|transition|observation|proposal)\b)"
+    r"|(?P<law>(?<=~) *[A-Z]\w*)",
+    re.MULTILINE,
+)
+
+
+def render(
+    result: dict[str, Any], request: dict[str, Any], arrays: Mapping[str, NDArray[Any]]
+) -> str:
+    """`request` is the job as JSON, with the model's text and the data's columns.
+
+    Only the arrays that are drawn are read, so `arrays` may be an open .npz file, or empty.
+    """
+    timeline, model = Timeline(result), request.get("model", "")
+    task = _TASKS[result["task"]]
+    title = _opening_comment(model) or task
+    series = series_sections(result, request, arrays, timeline)
+    body = [
+        tag("header", "", tag("p", "eyebrow", f"Backsim report · {task}"), tag("h1", "", title)),
+        facts("facts headline", _headline(result)),
+        *(_warning(**warning) for warning in result.get("warnings", [])),
+        *series,
+        probability_section(result, timeline),
+        parameter_section(result, arrays),
+        check_section(result),
+        diagnostic_section(result, timeline),
+        _method(result),
+        _model(model, request.get("parameters") or {}),
+        tag("footer", "", f"Made by Backsim {result['version']}."),
+    ]
+    head = tag("head", "", Markup(_HEAD), tag("title", "", f"{title} · Backsim"))
+    page = tag("html", "", head, tag("body", "", tag("main", "", *body)), lang="en")
+    return f"<!doctype html>\n{page}\n"
+
+
+def _opening_comment(model: str) -> str:
+    line = model.lstrip("\ufeff \t\r\n").partition("\n")[0]
+    words = line.strip("# \t\r").removesuffix(".") if line.startswith("#") else ""
+    return words if len(words) <= 160 else f"{words[:160]}…"
+
+
+def _headline(result: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    times = result["time"]
+    yield "method", result["method"]["name"]
+    yield "rows", number(len(times))
+    if isinstance(times[0], str):
+        yield "period", f"{times[0]} to {times[-1]}"
+    if "log_likelihood" in result:
+        error = result.get("log_likelihood_se")
+        margin = f" ± {number(error, error)}" if error else ""
+        yield "log-likelihood", number(result["log_likelihood"], error or 0.1) + margin
+    yield "computed in", f"{result['timing']['compute_seconds']:,.2f} s"
+    yield "warnings", str(len(result.get("warnings", [])) or "none")
+
+
+def _warning(code: str, message: str) -> Markup:
+    return tag("p", "warning", tag("code", "", code), " ", message)
+
+
+def _method(result: Mapping[str, Any]) -> Markup:
+    options = dict(result["method"])
+    name, reason = options.pop("name"), options.pop("reason", "As the job asked.")
+    values = [(option, as_text(value)) for option, value in options.items()]
+    return section(
+        "Method",
+        tag("p", "", tag("code", "", name), " ", reason),
+        facts("facts options", [*values, ("seed", result["seed"])]),
+    )
+
+
+def _model(text: str, fixed: Mapping[str, float]) -> Markup:
+    parts: list[str] = []
+    done = 0
+    for token in _TOKENS.finditer(text):
+        parts += [text[done : token.start()], tag("span", str(token.lastgroup), token[0])]
+        done = token.end()
+    held = ", ".join(f"{name} = {value}" for name, value in fixed.items())
+    return section(
+        "Model",
+        tag("pre", "", join(parts), text[done:], tabindex=0) if text else Markup(),
+        tag("p", "", "Held fixed: ", tag("code", "", held)) if held else Markup(),
+    )

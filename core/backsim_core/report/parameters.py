@@ -1,0 +1,126 @@
+"""Posteriors with their traces, and estimates with their iterates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from backsim_core.report.axes import Axis, Floats, extent, floats, number_axis
+from backsim_core.report.chart import Chart, legend
+from backsim_core.report.markup import Markup, grid, left_out, note, number, section, table
+
+_MOST_PARAMETERS = 12
+_CHAIN_COLOURS = 4
+_MOST_CHAINS = 8
+_BINS = 200
+_NORMAL_95 = 1.959964
+
+
+def parameter_section(result: Mapping[str, Any], arrays: Mapping[str, Any]) -> Markup:
+    found = result.get("parameters") or {}
+    if not found:
+        return Markup()
+    if result["task"] == "fit":
+        return _estimates(found, result.get("diagnostics") or {})
+    is_prior = result["task"] == "simulate"
+    header = ["", "mean", "sd", "2.5%", "median", "97.5%"]
+    header += [] if is_prior else ["Monte Carlo error", "bulk ESS", "tail ESS", "R-hat"]
+    rows = [[name, *_posterior_cells(summary)][: len(header)] for name, summary in found.items()]
+    names = [name for name in found if f"parameters/{name}" in arrays]
+    if len(names) > _MOST_PARAMETERS:
+        names.sort(key=lambda name: -found[name].get("r_hat", 0))
+    figures = []
+    for name in names[:_MOST_PARAMETERS]:
+        draws = np.atleast_2d(floats(arrays[f"parameters/{name}"]))
+        figures.append(_density(name, draws.ravel(), found[name]["quantiles"]))
+        figures += [] if is_prior else [_traces(name, draws, 150 if names[4:] else 300)]
+    return section(
+        "Parameters drawn from the priors" if is_prior else "Posterior",
+        table(header, rows),
+        grid("thirds" if is_prior else "pairs", figures),
+        left_out(names[_MOST_PARAMETERS:]),
+    )
+
+
+def _posterior_cells(summary: Mapping[str, Any]) -> list[str]:
+    low, median, high = summary["quantiles"].values()
+    spread = min(summary["sd"], high - low)
+    sizes = [summary.get("ess_bulk"), summary.get("ess_tail")]
+    return [
+        *(number(value, spread) for value in (summary["mean"], summary["sd"], low, median, high)),
+        number(summary.get("mcse"), summary.get("mcse")),
+        *(number(size and round(size)) for size in sizes),
+        f"{summary['r_hat']:.3f}" if "r_hat" in summary else number(None),
+    ]
+
+
+def density_of(draws: Floats) -> tuple[Floats, Floats]:
+    """A Gaussian kernel estimate, up to a factor, reflected at the ends to respect bounds."""
+    low, high = extent(np.quantile(draws, [0.001, 0.999]))
+    places = (draws[(draws >= low) & (draws <= high)] - low) / (high - low)
+    counts, edges = np.histogram(places if len(places) else [0.5], _BINS, (0, 1))
+    quartiles = np.searchsorted(counts.cumsum(), counts.sum() * np.array([0.25, 0.75]))
+    # Silverman's rule, in bins.
+    width = max(1.0, 1.06 * np.ptp(quartiles) / 1.34 * len(draws) ** -0.2)
+    reach = min(_BINS, int(4 * width))
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    heights = np.convolve(np.pad(counts, reach, "symmetric"), kernel, "valid")
+    return low + (edges[:-1] + 0.5 / _BINS) * (high - low), heights / heights.max()
+
+
+def _density(name: str, draws: Floats, quantiles: Mapping[str, float]) -> Markup:
+    x, heights = density_of(draws)
+    chart = Chart(number_axis(*extent(x), 0.03, most=4), Axis(0, 1.06, []))
+    is_inside = (x >= quantiles["0.025"]) & (x <= quantiles["0.975"])
+    chart.band("observations", x, np.zeros(_BINS), np.where(is_inside, heights, np.nan))
+    chart.line("observations", x, heights)
+    return chart.figure(name, "density, with the central 95% shaded")
+
+
+def _traces(name: str, draws: Floats, detail: int) -> Markup:
+    x, shown = np.arange(1.0, draws.shape[1] + 1), draws[:_MOST_CHAINS]
+    across = number_axis(*extent(0, x), whole=True, most=4)
+    chart = Chart(across, number_axis(*extent(shown), 0.04, most=4), detail)
+    for index, chain in enumerate(shown):
+        chart.line(f"chain c{index % _CHAIN_COLOURS}", x, chain)
+    count = f"{len(shown)} of {len(draws)}" if len(draws) > len(shown) else len(draws)
+    return chart.figure(name, f"draws of {count} chain{'s' * (len(draws) > 1)}")
+
+
+def _estimates(found: Mapping[str, Any], diagnostics: Mapping[str, Any]) -> Markup:
+    header = ["", "estimate", "standard error", "Monte Carlo error"]
+    rows = [
+        [
+            name,
+            number(own["estimate"], own.get("se")),
+            *(number(own.get(error), own.get(error)) for error in ("se", "mcse")),
+        ]
+        for name, own in found.items()
+    ]
+    width = len(header) - all("mcse" not in own for own in found.values())
+    iterates = diagnostics.get("iterates") or {}
+    names = [name for name in found if name in iterates]
+    figures = [
+        _iterates(name, floats(diagnostics["iterate_numbers"]), floats(iterates[name]), found[name])
+        for name in names[:_MOST_PARAMETERS]
+    ]
+    keys = legend(("stroke", "iterates"), ("key observations", "estimate ± 1.96 standard errors"))
+    return section(
+        "Estimates",
+        note("By maximum likelihood."),
+        table(header[:width], [row[:width] for row in rows]),
+        keys if figures else Markup(),
+        grid("halves", figures),
+        left_out(names[_MOST_PARAMETERS:]),
+    )
+
+
+def _iterates(name: str, numbers: Floats, values: Floats, own: Mapping[str, float]) -> Markup:
+    reach = _NORMAL_95 * own.get("se", 0)
+    low, high = floats([own["estimate"] - reach, own["estimate"] + reach])
+    across = number_axis(*extent(numbers), 0.02, whole=True)
+    chart = Chart(across, number_axis(*extent(values, low, high), 0.08, most=4), 300)
+    chart.box("observations", across.low, across.high, low, high)
+    chart.level("observations", own["estimate"])
+    chart.line("plain", numbers, values)
+    return chart.figure(name, "by iteration")

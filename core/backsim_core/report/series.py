@@ -1,0 +1,166 @@
+"""The data and the states through time, with their bands and forecasts."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from backsim_core.report.axes import Floats, extent, floats, number_axis, time_axis
+from backsim_core.report.chart import Chart, detail_for, legend
+from backsim_core.report.markup import MOST_CHARTS, Markup, grid, left_out, note, section
+
+_SAMPLE_PATHS = 3
+_ROWS_BEFORE_FORECAST = 3
+"""In a close-up, for each row of the forecast."""
+
+
+class Band:
+    """A summary's 95% interval and its centre."""
+
+    def __init__(self, summary: Mapping[str, Any], rows: slice = slice(None)) -> None:
+        self.low, median, self.high = (
+            floats(summary["quantiles"][share][rows]) for share in ("0.025", "0.5", "0.975")
+        )
+        mean, width = floats(summary["mean"][rows]), self.high - self.low
+        # With heavy tails the mean of the draws can be anywhere.
+        self.is_median = bool(((abs(mean - median) > width) & (width > 0)).any())
+        self.centre = median if self.is_median else mean
+
+    def reach(self) -> tuple[float, float]:
+        """What to show of it: a vague start must not flatten the other rows."""
+        whole = extent(self.low, self.high, self.centre)
+        skipped = len(self.low) // 50 + 1
+        if len(self.low) < 10 or np.isnan(self.low[skipped:]).all():
+            return whole
+        low, high = extent(self.low[skipped:], self.high[skipped:], self.centre)
+        return (low, high) if whole[1] - whole[0] > 1.5 * (high - low) else whole
+
+    def draw(self, chart: Chart, kind: str, times: Floats) -> None:
+        chart.band(kind, times, self.low, self.high)
+        chart.line(kind, times, self.centre)
+
+
+class Timeline:
+    """Charts that share the job's time axis, from the row `first` to the forecast's end."""
+
+    def __init__(self, result: Mapping[str, Any], first: int = 0) -> None:
+        self._forecast = result.get("forecast") or {}
+        self._rows, past = slice(first, None), list(result["time"][first:])
+        times, self._axis = time_axis(past + list(self._forecast.get("time", [])))
+        self._times, self._ahead = times[: len(past)], times[len(past) :]
+
+    def chart(
+        self,
+        group: str,
+        name: str,
+        summary: Mapping[str, Any] | None,
+        data: Floats | None = None,
+        paths: Any = (),
+        detail: int = 700,
+    ) -> tuple[Chart, str]:
+        """The chart, and a remark for its caption."""
+        coming = self._forecast.get(group, {}).get(name)
+        past, future = summary and Band(summary, self._rows), coming and Band(coming)
+        seen = floats([]) if data is None else data[self._rows]
+        ends: list[Any] = [past.reach()] if past else []
+        ends += [future.low, future.high, future.centre] if future else []
+        chart = Chart(self._axis, number_axis(*extent(seen, *ends), 0.06), detail)
+        if future:
+            chart.shade_from((self._times[-1] + self._ahead[0]) / 2)
+            future.draw(chart, "forecast", self._ahead)
+        if past:
+            past.draw(chart, group, self._times)
+        for path in paths:
+            chart.line("sample", self._times, floats(path[self._rows]))
+        if len(seen):
+            chart.points(self._times, seen)
+        is_median = any(band and band.is_median for band in (past, future))
+        return chart, "median in place of the mean, as the tails are heavy" if is_median else ""
+
+    def trace(self, values: Floats, *included: float, detail: int = 300) -> Chart:
+        """A line with a value for each row. The axis also holds those `included`."""
+        chart = Chart(self._axis, number_axis(*extent(values, included), 0.06, most=4), detail)
+        chart.line("plain", self._times, values)
+        return chart
+
+
+def series_sections(
+    result: Mapping[str, Any],
+    request: Mapping[str, Any],
+    arrays: Mapping[str, Any],
+    timeline: Timeline,
+) -> list[Markup]:
+    is_simulated, columns = result["task"] == "simulate", _columns(result, request)
+    fitted = result.get("observations") or result.get("predictions") or {}
+    observed = list(fitted or (result.get("forecast") or {}).get("observations") or columns)
+    data = {} if is_simulated else columns
+    states = result.get("states") or {}
+
+    def figures(line: Timeline, group: str, names: list[str], summaries: Any) -> Markup:
+        drawn = []
+        for name in names[:MOST_CHARTS]:
+            paths = arrays.get(f"{group}/{name}", ())[:_SAMPLE_PATHS] if is_simulated else ()
+            seen = data.get(name) if group == "observations" else None
+            detail = detail_for(len(names))
+            chart, remark = line.chart(group, name, summaries.get(name), seen, paths, detail)
+            drawn.append(chart.figure(name, remark))
+        return Markup(grid(_layout(names), drawn) + left_out(names[MOST_CHARTS:]))
+
+    def keys(group: str, has_band: bool) -> Markup:
+        entries = [("dot", "data")] if data and group == "observations" else []
+        entries += [(f"key {group}", "mean and 95% interval")] if has_band else []
+        entries += [("stroke", "single runs")] if is_simulated and arrays else []
+        entries += [("key forecast", "forecast")] if result.get("forecast") else []
+        return legend(*entries)
+
+    sections = []
+    if observed:
+        title, meaning = _about_observations(result)
+        shown = figures(timeline, "observations", observed, fitted)
+        sections.append(section(title, note(meaning), keys("observations", bool(fitted)), shown))
+    if horizon := len((result.get("forecast") or {}).get("time", [])):
+        first = len(result["time"]) - max(12, _ROWS_BEFORE_FORECAST * horizon)
+        if first > 2 * horizon + 12:
+            shown = figures(Timeline(result, first), "observations", observed, fitted)
+            sections.append(section("The forecast, close up", shown))
+    if states:
+        meaning = _STATES.get(result["task"], "Smoothed: each row given all the data.")
+        shown = figures(timeline, "states", list(states), states)
+        sections.append(section("States", note(meaning), keys("states", True), shown))
+    inputs = [name for name in columns if name not in observed][:MOST_CHARTS]
+    traces = [timeline.trace(columns[name]).figure(name) for name in inputs]
+    return [*sections, section("Inputs", grid(_layout(inputs), traces))]
+
+
+_STATES = {
+    "simulate": "Drawn from the model.",
+    "filter": "Filtered: each row given the data up to that row.",
+    "fit": "Smoothed at the estimates, whose own uncertainty is not in the band.",
+}
+
+
+def _about_observations(result: Mapping[str, Any]) -> tuple[str, str]:
+    if result["task"] == "simulate":
+        return "Simulated observations", "Drawn from the model."
+    if result.get("observations"):
+        return "Data and fit", "The band is where a new measurement would fall, given all the data."
+    if result.get("predictions"):
+        return "Data and predictions", "The band predicts each row from the rows before it."
+    return "Data", ""
+
+
+def _layout(names: list[str]) -> str:
+    return "wide" if len(names) <= 3 else "halves" if len(names) <= 12 else "thirds"
+
+
+def _columns(result: Mapping[str, Any], request: Mapping[str, Any]) -> dict[str, Floats]:
+    """The numeric columns that the model names."""
+    words, columns = set(re.findall(r"\w+", request.get("model", ""))), {}
+    for name, values in (request.get("data") or {}).items():
+        if name in words and name != request.get("time") and len(values) >= len(result["time"]):
+            try:
+                columns[name] = floats(values[: len(result["time"])])
+            except (TypeError, ValueError):
+                continue
+    return columns

@@ -1,0 +1,41 @@
+"""A job's result, for a person to look at."""
+
+import json
+
+import numpy as np
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import HTMLResponse
+
+from backsim_core import report
+from backsim_service.problems import documented
+from backsim_service.routes.common import TheBackend, make_router
+from backsim_service.routes.jobs import OwnJob, require_result
+from backsim_worker.store import jobs, units
+from backsim_worker.store.blob_file import BlobFile
+from backsim_worker.store.connection import Store, job_key
+
+_HEADERS = {
+    "Content-Security-Policy": f"default-src 'none'; style-src {report.STYLE_SOURCE}; sandbox",
+    "X-Content-Type-Options": "nosniff",
+}
+
+router = make_router("jobs")
+
+
+@router.get("/v1/jobs/{id}/report", response_class=HTMLResponse, responses=documented(404, 409))
+async def get_report(backend: TheBackend, job: OwnJob) -> HTMLResponse:
+    """Plots and tables in one HTML file that needs no other. 409 until the job has succeeded."""
+    require_result(job)
+    parts = await backend.ask(_read, job.id)
+    return HTMLResponse(await run_in_threadpool(_render, *parts), headers=_HEADERS)
+
+
+def _read(store: Store, job_id: str) -> tuple[bytes, bytes, BlobFile]:
+    _, result = jobs.open_outcome(store, job_id, "result")
+    arrays = BlobFile(store, job_key(job_id, "outcome"), "arrays")
+    return b"".join(result), units.read_request(store, job_id), arrays
+
+
+def _render(result: bytes, request: bytes, file: BlobFile) -> str:
+    with np.load(file, allow_pickle=False) as arrays:
+        return report.render(json.loads(result), json.loads(request), arrays)
