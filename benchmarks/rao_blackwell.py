@@ -71,7 +71,7 @@ if __name__ == "__main__":
             ("filter", "particle_filter", {}),
             ("smooth", "ffbsi", {"trajectories": TRAJECTORIES}),
         ):
-            job = {"task": task, "model": model, "data": data}
+            job = {"task": task, "model": model, "data": data, "checks": False}
             (before, slow), (after, fast) = (
                 measure(job, {"name": method, "particles": PARTICLES, **options})
                 for method in (plain, f"rb_{plain}")
