@@ -28,6 +28,7 @@ def prepared(task, model, data=None, method=None, seed=1, limits=None, **fields)
             for name, column in data.items()
         }
     if task in GENERAL_METHODS:
+        method = {"name": method} if isinstance(method, str) else method
         method = {"name": GENERAL_METHODS[task], **(method or {})}
     job = {"task": task, "model": model, "data": data, "method": method, "seed": seed}
     job |= fields
