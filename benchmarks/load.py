@@ -115,7 +115,9 @@ def fetch(http: httpx.Client, number: int) -> tuple[float, dict[str, Any] | None
     started = time.perf_counter()
     try:
         path = http.post("/v1/jobs", json=job_number(number)).raise_for_status().headers["Location"]
-        http.get(path, params={"wait": PATIENCE_SECONDS})
+        job = http.get(path, params={"wait": PATIENCE_SECONDS}).raise_for_status().json()
+        if job["status"] != "succeeded":
+            raise httpx.HTTPError(f"{job['status']}: {job.get('error')}")
         result = http.get(f"{path}/result").raise_for_status().json()
     except httpx.HTTPError as error:
         print(f"job {number}: {error}", file=sys.stderr)

@@ -30,7 +30,7 @@ from backsim_worker.store.connection import Store
 
 T = TypeVar("T")
 
-PATIENCE_SECONDS = 180
+PATIENCE_SECONDS = 600
 """Only a failing test waits this long. It covers compiling on a cold cache and a busy machine."""
 
 BRISK = {"lease_seconds": 2, "slice_seconds": 0.1, "log_level": "DEBUG"}
