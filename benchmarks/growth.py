@@ -15,9 +15,12 @@ from load import FIXED, MODEL, THICKNESS
 from backsim_service.stack import temporary_stack
 
 JOBS: list[dict[str, Any]] = [
-    {"task": "filter", "method": {"particles": 1000}, **FIXED},
-    {"task": "smooth", "method": {"particles": 200, "trajectories": 20}, **FIXED},
-    {"task": "sample", "method": {"chains": 1, "warmup": 0, "draws": 20}},
+    {"task": "filter", "method": {"name": "particle_filter", "particles": 1000}, **FIXED},
+    {"task": "smooth", "method": {"name": "ffbsi", "particles": 200, "trajectories": 20}, **FIXED},
+    {
+        "task": "sample",
+        "method": {"name": "pgas", "particles": 20, "chains": 1, "warmup": 0, "draws": 20},
+    },
 ]
 
 

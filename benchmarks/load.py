@@ -35,10 +35,13 @@ PATIENCE_SECONDS = 300
 
 FIXED = {"parameters": {"phi": 0.95, "tau": 50}}
 KINDS: list[dict[str, Any]] = [
-    {"task": "filter", "method": {"particles": 500}, **FIXED},
-    {"task": "smooth", "method": {"particles": 500, "trajectories": 50}, **FIXED},
+    {"task": "filter", "method": {"name": "particle_filter", "particles": 500}, **FIXED},
+    {"task": "smooth", "method": {"name": "ffbsi", "particles": 500, "trajectories": 50}, **FIXED},
     {"task": "simulate", "method": {"trajectories": 50}, **FIXED},
-    {"task": "sample", "method": {"chains": 2, "warmup": 10, "draws": 20}},
+    {
+        "task": "sample",
+        "method": {"name": "pgas", "particles": 20, "chains": 2, "warmup": 10, "draws": 20},
+    },
 ]
 
 
