@@ -9,7 +9,7 @@ from typing import Any
 
 from backsim_core.errors import JobError, suggestion
 from backsim_core.jobs.result import TimeLabel
-from backsim_core.jobs.series import Series, moment_of, read_series
+from backsim_core.jobs.series import Series, at_month_ends, moment_of, month_numbers, read_series
 from backsim_core.language.model import Model
 
 
@@ -79,11 +79,8 @@ def _by_duration(moments: list[datetime], ahead: range) -> list[datetime]:
 
 
 def _by_months(moments: list[datetime], ahead: range) -> list[datetime]:
-    months = [12 * moment.year + moment.month - 1 for moment in moments]
-    at_ends = all(m.day == calendar.monthrange(m.year, m.month)[1] for m in moments)
-    if len(set(months)) < max(2, len(months)) or not (
-        at_ends or len({m.day for m in moments}) == 1
-    ):
+    months, at_ends = month_numbers(moments), at_month_ends(moments)
+    if not months:
         return []
     gap, later = median_low(b - a for a, b in pairwise(months)), []
     for year, month in (divmod(months[-1] + k * gap, 12) for k in ahead):

@@ -1,5 +1,6 @@
 """A job's data as numbers, a row at each time."""
 
+import calendar
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -76,7 +77,7 @@ def read_series(
         line[:lag] = math.nan
         line[lag:steps] = columns[name][: steps - lag]
     # The tolerance lets through decimal years that were rounded when saved.
-    is_uneven = rows > 2 and bool(np.ptp(gaps) > 0.02 * gaps.min())
+    is_uneven = rows > 2 and bool(np.ptp(gaps) > 0.02 * gaps.min()) and not _is_monthly(labels)
     return Series(labels, time_column, first_step, table, is_uneven)
 
 
@@ -115,6 +116,23 @@ def _gaps(name: str, labels: Sequence[Any]) -> Floats:
 def moment_of(label: str) -> datetime:
     # A year and month alone are ISO 8601 too.
     return datetime.fromisoformat(f"{label}-01" if len(label) == 7 else label)
+
+
+def month_numbers(moments: Sequence[datetime]) -> list[int]:
+    """For dates all on one day of the month, or all on its last, a month apart or more; else []."""
+    months = [12 * moment.year + moment.month - 1 for moment in moments]
+    is_aligned = at_month_ends(moments) or len({moment.day for moment in moments}) == 1
+    return months if is_aligned and len(set(months)) == len(months) > 1 else []
+
+
+def at_month_ends(moments: Sequence[datetime]) -> bool:
+    return all(m.day == calendar.monthrange(m.year, m.month)[1] for m in moments)
+
+
+def _is_monthly(labels: Sequence[Any]) -> bool:
+    """Whether the gaps differ only as the calendar's months do."""
+    months = month_numbers([moment_of(label) for label in labels]) if isinstance(labels[0], str) else []
+    return len(set(np.diff(months))) == 1
 
 
 def _gaps_in_days(name: str, labels: Sequence[Any]) -> Floats:

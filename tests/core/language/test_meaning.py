@@ -74,7 +74,7 @@ def test_t_counts_rows_from_one_and_an_early_start_is_row_zero():
     [
         ([1.5, 2, 5], [0.5, 0.5, 3]),
         (["2020-02-27", "2020-03-01", "2020-03-01T12:00"], [3, 3, 0.5]),
-        (["2021-01", "2021-02", "2021-03"], [31, 31, 28]),
+        (["2021-01", "2021-02", "2021-04"], [31, 31, 59]),
     ],
 )
 def test_dt_is_the_gap_and_the_first_equals_the_next(times, gaps):
@@ -150,3 +150,11 @@ def test_long_lags_start_from_the_initial_value():
     assert path(delayed, {"u": [5, 6, 7, 8]}) == [0, -1, 5, 6]
     echo = "initial: x = 0\ntransition: x = where(t > 3, y[t-3], 0)\nobservation: y ~ Normal(t, 0)"
     assert path(echo, steps=6) == [0, 0, 0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    "times", [["2021-01", "2021-02", "2021-03"], ["2020-12-31", "2021-03-31", "2021-06-30", "2021-09-30"]]
+)
+def test_calendar_months_are_even(times):
+    found = result("simulate", "initial: x = 0\ntransition: x = 1", {"when": times}, time="when")
+    assert found["warnings"] == []
