@@ -14,6 +14,7 @@ from backsim_core.jobs.registry import METHODS, usable_methods
 from backsim_core.language.structure import noiseless_states
 from backsim_core.numerics.arrays import padded
 from backsim_core.samplers.pmmh import most_particles
+from backsim_core.samplers.random_walk import warmup_for
 from backsim_core.samplers.starting import find_mode
 
 TARGET_ESS = 1000
@@ -97,7 +98,7 @@ def _metropolis(problem: Problem[Any], found: Filtering, name: str, reason: str)
     particles = padded(int(max(32, min(found.noise, most_particles(problem)))))
     chosen = {"name": name, "particles": particles, "reason": reason}
     chosen |= {"marginalize": True} if "name" in found.options else found.options
-    warmup = 50 if name == "pimh" else max(1000, 300 * len(problem.free))
+    warmup = 50 if name == "pimh" else warmup_for(len(problem.free))
     chosen |= {"states": "weighted"} if name == "pimh" else {}
     return chosen | _lengths(warmup, particles * steps * found.cost)
 
@@ -132,7 +133,7 @@ def _plan_chains(problem: Problem[Any], budget: Budget) -> dict[str, Any]:
     if noiseless_states(model):
         return metropolis
     # A well-tuned random walk with a noisy likelihood takes about this many steps for each draw.
-    metropolis_work = (8 + 7 * size) * max(found.noise, 16) * steps * found.cost
+    metropolis_work = (6 + 4 * size) * max(found.noise, 16) * steps * found.cost
     plain = (
         best_filter(at_mode, budget, marginal=False, may_look_ahead=False)
         if found.options.get("auxiliary") or "name" in found.options

@@ -142,5 +142,6 @@ def _measure(
         "summarize": False,
     }
     findings = trial(replace(problem, task="filter"), budget, **(method | options))
-    noise = float(np.var(findings.arrays["log_likelihood"], ddof=1)) * particles
+    estimates = findings.arrays["log_likelihood"]
+    noise = float(np.var(np.maximum(estimates - estimates.max(), -1e9), ddof=1)) * particles
     return Filtering(options, cost, noise, min(findings.fields["diagnostics"]["ess"]) / particles)

@@ -20,12 +20,12 @@ from backsim_core.numerics.ir import WIDTH
 from backsim_core.numerics.streams import Stream
 from backsim_core.samplers.chains import ChainOptions, chain_method
 from backsim_core.samplers.gibbs_chain import GibbsChain, parameter_diagnostics
-from backsim_core.samplers.metropolis_chain import MetropolisChain, acceptance_rate
+from backsim_core.samplers.metropolis_chain import MetropolisChain, WalkOptions, acceptance_rate
 from backsim_core.samplers.posterior import Remarks
 from backsim_core.smoothers.common import example
 
 
-class KalmanMh(ChainOptions):
+class KalmanMh(WalkOptions):
     """Posterior draws for a linear Gaussian model, by a random walk on the exact likelihood."""
 
     model_config = example(name="kalman_mh", target_ess=1000)

@@ -135,7 +135,7 @@ def _add_outlook(job: Job, findings: Findings) -> None:
     if problem.task != "simulate" and (
         wanted or (wanted is None and is_short and "states" in findings.fields)
     ):
-        add_checks(problem, findings)
+        add_checks(problem, findings, math.inf if wanted else job.method.cost(problem).work)
     if job.ahead:
         add_forecast(problem, job.ahead, findings)
 

@@ -131,7 +131,9 @@ def at_month_ends(moments: Sequence[datetime]) -> bool:
 
 def _is_monthly(labels: Sequence[Any]) -> bool:
     """Whether the gaps differ only as the calendar's months do."""
-    months = month_numbers([moment_of(label) for label in labels]) if isinstance(labels[0], str) else []
+    months = (
+        month_numbers([moment_of(label) for label in labels]) if isinstance(labels[0], str) else []
+    )
     return len(set(np.diff(months))) == 1
 
 

@@ -76,5 +76,6 @@ def log_mean_likelihood(estimates: Floats) -> dict[str, float]:
         before = np.logaddexp.accumulate(np.concatenate([[-np.inf], estimates[:-1]]))
         after = np.logaddexp.accumulate(np.concatenate([[-np.inf], estimates[:0:-1]]))[::-1]
         left_out = np.logaddexp(before, after)
+        left_out = np.maximum(left_out - left_out.max(), -1e100)
         pooled["log_likelihood_se"] = float(left_out.std() * math.sqrt(len(estimates) - 1))
     return pooled

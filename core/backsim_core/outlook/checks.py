@@ -32,10 +32,10 @@ from backsim_core.outlook.replicates import given_the_states
 _DRAWS, _LEAST_DRAWS, _NUMBERS = 2000, 200, 1_000_000
 
 
-def add_checks(problem: Problem[Any], findings: Findings) -> None:
-    """A check that cannot be made is left out; the result stands without it."""
+def add_checks(problem: Problem[Any], findings: Findings, work: float) -> None:
+    """They stay a small part of the job's `work`. One that cannot be made is left out."""
     stream, names = new_stream(problem.seed, OUTLOOK_STREAM, 0), problem.model.observed
-    count = max(_LEAST_DRAWS, min(_DRAWS, _NUMBERS // problem.series.rows))
+    count = int(max(_LEAST_DRAWS, min(_DRAWS, min(_NUMBERS, work / 100) / problem.series.rows)))
     fixed = at_one_point(problem, findings)
     with np.errstate(all="ignore"), suppress(JobError):
         paths = state_paths(problem, findings)

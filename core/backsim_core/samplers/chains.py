@@ -31,8 +31,10 @@ _DRAWS, _FIRST_ROUND, _MOST_DRAWS = 10_000, 1000, 200_000
 
 class ChainOptions(Options):
     chains: Annotated[Count, Field(le=256)] = Field(default=4, description="Run in parallel.")
-    warmup: Annotated[int, Field(ge=0, le=10**9), NOT_A_FLAG] = Field(
-        default=1000, description="Iterations in each chain that adapt, and are not kept."
+    warmup: Annotated[int, Field(ge=0, le=10**9), NOT_A_FLAG] | None = Field(
+        default=None,
+        description="Iterations in each chain that adapt, and are not kept: 1,000, or more for a "
+        "random walk on many parameters.",
     )
     draws: Count | None = Field(
         default=None,
@@ -54,6 +56,9 @@ class ChainOptions(Options):
         description="The most paths to store, evenly spaced, for the states' quantiles and the "
         "arrays: 2,000, or fewer for a long series. Means and sds use every draw.",
     )
+
+    def usual_warmup(self, parameters: int) -> int:
+        return 1000
 
 
 def chain_method(
@@ -83,7 +88,9 @@ def _resolve(problem: Problem[Any], options: ChainOptions) -> ChainOptions:
     affordable = _STORED_NUMBERS // (problem.series.steps * len(problem.model.states))
     has_target = options.target_ess or options.target_mcse
     limit = options.max_draws or _MOST_DRAWS
+    usual = options.usual_warmup(len(problem.free))
     defaults = {
+        "warmup": usual if options.warmup is None else options.warmup,
         "trajectories": options.trajectories
         or min(_STORED_PATHS, max(_LEAST_STORED_PATHS, affordable)),
         "draws": options.draws or min(_FIRST_ROUND if has_target else _DRAWS, limit),

@@ -16,12 +16,18 @@ from backsim_core.numerics.arrays import Floats, workspace
 from backsim_core.numerics.ir import WIDTH
 from backsim_core.numerics.streams import fill_uniform
 from backsim_core.samplers.chain import Chain
+from backsim_core.samplers.chains import ChainOptions
 from backsim_core.samplers.likelihood import Likelihood, Prior
-from backsim_core.samplers.random_walk import RandomWalk
+from backsim_core.samplers.random_walk import RandomWalk, warmup_for
 from backsim_core.samplers.starting import Search
 
 # In warm-up a lucky estimate is replaced this often, so that it cannot stall the adaptation.
 _REESTIMATE_AFTER = 15
+
+
+class WalkOptions(ChainOptions):
+    def usual_warmup(self, parameters: int) -> int:
+        return warmup_for(parameters)
 
 
 class MetropolisChain(Chain):
@@ -61,9 +67,9 @@ class MetropolisChain(Chain):
         )
 
     def iterate(self, budget: Budget) -> None:
-        proposed = self._point + self._walk.step(self.stream, self.iteration)
+        proposed, correction = self._walk.propose(self.stream, self.iteration, self._point)
         height = self._height_at(proposed, budget)
-        chance = math.exp(min(0.0, height - self._height))
+        chance = math.exp(min(0.0, height - self._height + correction))
         fill_uniform(self.stream, self._uniforms, 1)
         self._rejections += 1
         if self._uniforms[0] < chance:

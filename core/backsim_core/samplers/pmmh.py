@@ -30,9 +30,9 @@ from backsim_core.marginal.samplers import (
 from backsim_core.marginal.steps import cannot_marginalise
 from backsim_core.numerics.arrays import Floats, padded
 from backsim_core.numerics.streams import Stream, new_stream
-from backsim_core.samplers.chains import ChainOptions, chain_method
+from backsim_core.samplers.chains import chain_method
 from backsim_core.samplers.likelihood import ParticleLikelihood, Prior
-from backsim_core.samplers.metropolis_chain import MetropolisChain, acceptance_rate
+from backsim_core.samplers.metropolis_chain import MetropolisChain, WalkOptions, acceptance_rate
 from backsim_core.samplers.posterior import Remarks
 from backsim_core.samplers.starting import LEAST_PARTICLES, find_mode
 
@@ -40,7 +40,7 @@ _PILOT_RUNS, _PILOT_ROUNDS = 40, 4
 _MOST_PARTICLES, _MOST_HISTORY_BYTES = 20_000, 2**30
 
 
-class MetropolisOptions(ChainOptions, FilterOptions, TruncationOptions):
+class MetropolisOptions(WalkOptions, FilterOptions, TruncationOptions):
     particles: Count | None = Field(
         default=None,
         description="By default, enough for a log-likelihood variance near 1 in a pilot.",
