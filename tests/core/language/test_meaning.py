@@ -153,7 +153,8 @@ def test_long_lags_start_from_the_initial_value():
 
 
 @pytest.mark.parametrize(
-    "times", [["2021-01", "2021-02", "2021-03"], ["2020-12-31", "2021-03-31", "2021-06-30", "2021-09-30"]]
+    "times",
+    [["2021-01", "2021-02", "2021-03"], ["2020-12-31", "2021-03-31", "2021-06-30", "2021-09-30"]],
 )
 def test_calendar_months_are_even(times):
     found = result("simulate", "initial: x = 0\ntransition: x = 1", {"when": times}, time="when")
