@@ -12,7 +12,7 @@ from backsim_service.backend import Backend
 from backsim_service.gate import Gate
 from backsim_service.metrics import MeasureRequests, RequestMetrics
 from backsim_service.problems import Problem, install_handlers
-from backsim_service.routes import datasets, jobs, models, operations, reports
+from backsim_service.routes import datasets, jobs, models, operations, reports, web
 from backsim_service.settings import ServiceSettings
 from backsim_service.upgrades import keep_adopting
 
@@ -40,12 +40,12 @@ def create_app(settings: ServiceSettings, is_stopping: Callable[[], bool]) -> Fa
         summary="Inference in state-space models.",
         version=__version__,
         lifespan=lifespan,
+        docs_url=None,
         redoc_url=None,
-        swagger_ui_oauth2_redirect_url=None,
         redirect_slashes=False,
         generate_unique_id_function=lambda route: route.name,
     )
-    for resource in (jobs, reports, datasets, models, operations):
+    for resource in (jobs, reports, datasets, models, operations, web):
         app.include_router(resource.router)
     install_handlers(app)
     app.state.request_metrics = RequestMetrics()

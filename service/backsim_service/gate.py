@@ -1,6 +1,7 @@
 """What a request must pass before any route sees it: its host, origin, key and size."""
 
 import ipaddress
+import re
 from contextlib import suppress
 from urllib.parse import urlsplit
 
@@ -16,7 +17,7 @@ LOCAL_OWNER = "local"
 """Owns whatever is submitted while the server has no keys."""
 
 # Everything else needs a key, so that a new route is closed until it is named here.
-_OPEN_PATHS = frozenset({"/healthz", "/readyz", "/docs", "/openapi.json"})
+_OPEN_PATHS = re.compile(r"/(healthz|readyz|docs|openapi\.json|web/[^/]+)?")
 _DISCARD_SECONDS = 2
 
 
@@ -36,7 +37,7 @@ class Gate:
         try:
             self._check_host(headers.get("host", ""))
             self._check_origin(headers)
-            if scope["path"] not in _OPEN_PATHS:
+            if not _OPEN_PATHS.fullmatch(scope["path"]):
                 scope.setdefault("state", {})["owner"] = self._owner(headers)
             self._check_size(int(headers.get("content-length", 0)))
             while body.is_arriving:

@@ -113,6 +113,7 @@ def test_a_long_series_stays_small_and_keeps_its_spikes():
     body = read(result_of(range(100_000), **fields), {"y": values.tolist()})
     assert len(ElementTree.tostring(body)) < 120_000
     [figure] = figures(body, "Data and fit")
+    assert "a sample of the data" in words(figure)
     for kind, reach in (("points fine", 0), ("line observations", 0), ("band observations", 1)):
         drawn = np.concatenate(marks(figure, kind))
         close([drawn[:, 1].min(), drawn[:, 1].max()], [-30 - reach, 40 + reach], 0.1)
@@ -181,7 +182,7 @@ def test_autocorrelations_keep_missing_rows_in_place():
     close(autocorrelations(np.tile([0.1, np.nan, 0.9, np.nan], 100), 4), [0, -1, 0, 1])
 
 
-@pytest.mark.parametrize("law", [stats.norm(3, 2), stats.uniform(), stats.gamma(4)])
+@pytest.mark.parametrize("law", [stats.norm(3, 2), stats.uniform(), stats.expon(), stats.gamma(4)])
 def test_densities_follow_the_law_up_to_its_bounds(law):
     x, heights = density_of(law.rvs(200_000, random_state=1))
     close(heights, law.pdf(x) / law.pdf(x).max(), 0.06)

@@ -41,14 +41,17 @@ class Chart:
         self._add(f"line {kind}", "".join(f"M{' '.join(run)}" for run in runs if run[1:]))
         self._add(f"line lone {kind}", "".join(f"M{run[0]}h.1" for run in runs if not run[1:]))
 
-    def points(self, x: Floats, y: Floats) -> None:
+    def points(self, x: Floats, y: Floats) -> bool:
+        """Return whether all of them were drawn."""
         x, y = x[~np.isnan(y)], y[~np.isnan(y)]
         kind = "points" if len(x) <= 200 else "points fine"
-        if len(x) > 4 * self._detail:
+        is_whole = len(x) <= 4 * self._detail
+        if not is_whole:
             evenly = np.linspace(0, len(x) - 1, 2 * self._detail).astype(int)
             kept = np.union1d(self._extremes(x, y), evenly)
             x, y = x[kept], y[kept]
         self._add(kind, "".join(f"M{pair}h.1" for pair in self._pairs(x, y)))
+        return is_whole
 
     def box(self, kind: str, left: float, right: float, low: float, high: float) -> None:
         self.band(kind, np.array([left, right]), np.full(2, low), np.full(2, high))

@@ -80,7 +80,7 @@ def _histogram(name: str, pit: Floats) -> Markup:
     for left, count in zip(edges[:-1], counts, strict=True):
         chart.box("column", left + 0.08 / bins, left + 0.92 / bins, 0, count)
     covered = np.mean((values >= 0.025) & (values <= 0.975))
-    return chart.figure(name, f"PIT; the 95% predictions hold {covered:.1%} of the data")
+    return chart.figure(name, f"PIT; {covered:.1%} within the 95% predictions")
 
 
 def autocorrelations(pit: Floats, lags: int) -> Floats:

@@ -79,7 +79,7 @@ def _headline(result: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     yield "method", result["method"]["name"]
     yield "rows", number(len(times))
     if isinstance(times[0], str):
-        yield "period", f"{times[0]} to {times[-1]}"
+        yield "period", f"{times[0]} to {times[-1]}".replace("T", " ")
     if "log_likelihood" in result:
         error = result.get("log_likelihood_se")
         margin = f" ± {number(error, error)}" if error else ""

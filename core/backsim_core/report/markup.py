@@ -66,7 +66,7 @@ def left_out(names: Sequence[str]) -> Markup:
 
 
 def number(value: float | None, spread: float | None = None) -> str:
-    """Four figures, or as many as show `spread` to two."""
+    """Four figures; or, with a `spread`, enough to show that to two, and at least three."""
     if value is None:
         return "\N{EN DASH}"
     if isinstance(value, int):
@@ -74,7 +74,11 @@ def number(value: float | None, spread: float | None = None) -> str:
     if value == 0:
         return "0"
     size = math.floor(math.log10(abs(value)))
-    last = min(size - 1, math.floor(math.log10(spread)) - 1) if spread else size - 3
+    last = (
+        min(size - 1 - (value != spread), math.floor(math.log10(spread)) - 1)
+        if spread
+        else size - 3
+    )
     last = max(last, size - 14)
     if -5 < size < 9:
         return f"{value:,.{max(0, -last)}f}"

@@ -37,7 +37,7 @@ def parameter_section(result: Mapping[str, Any], arrays: Mapping[str, Any]) -> M
     return section(
         "Parameters drawn from the priors" if is_prior else "Posterior",
         table(header, rows),
-        grid("thirds" if is_prior else "pairs", figures),
+        grid("halves" if is_prior else "pairs", figures),
         left_out(names[_MOST_PARAMETERS:]),
     )
 
@@ -55,22 +55,24 @@ def _posterior_cells(summary: Mapping[str, Any]) -> list[str]:
 
 
 def density_of(draws: Floats) -> tuple[Floats, Floats]:
-    """A Gaussian kernel estimate, up to a factor, reflected at the ends to respect bounds."""
+    """A kernel estimate, up to a factor. It is locally linear, so it holds up at a bound."""
     low, high = extent(np.quantile(draws, [0.001, 0.999]))
     places = (draws[(draws >= low) & (draws <= high)] - low) / (high - low)
     counts, edges = np.histogram(places if len(places) else [0.5], _BINS, (0, 1))
     quartiles = np.searchsorted(counts.cumsum(), counts.sum() * np.array([0.25, 0.75]))
     # Silverman's rule, in bins.
     width = max(1.0, 1.06 * np.ptp(quartiles) / 1.34 * len(draws) ** -0.2)
-    reach = min(_BINS, int(4 * width))
-    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
-    heights = np.convolve(np.pad(counts, reach, "symmetric"), kernel, "valid")
+    gaps = np.subtract.outer(np.arange(_BINS), np.arange(_BINS)) / width
+    kernel = np.exp(-0.5 * gaps**2)
+    mass, tilt, spread = ((kernel * gaps**power).sum(axis=1) for power in range(3))
+    fitted = spread * (kernel @ counts) - tilt * ((kernel * gaps) @ counts)
+    heights = np.maximum(0, fitted / (mass * spread - tilt**2))
     return low + (edges[:-1] + 0.5 / _BINS) * (high - low), heights / heights.max()
 
 
 def _density(name: str, draws: Floats, quantiles: Mapping[str, float]) -> Markup:
     x, heights = density_of(draws)
-    chart = Chart(number_axis(*extent(x), 0.03, most=4), Axis(0, 1.06, []))
+    chart = Chart(number_axis(*extent(x), 0.03, most=6), Axis(0, 1.06, []))
     is_inside = (x >= quantiles["0.025"]) & (x <= quantiles["0.975"])
     chart.band("observations", x, np.zeros(_BINS), np.where(is_inside, heights, np.nan))
     chart.line("observations", x, heights)
@@ -79,8 +81,8 @@ def _density(name: str, draws: Floats, quantiles: Mapping[str, float]) -> Markup
 
 def _traces(name: str, draws: Floats, detail: int) -> Markup:
     x, shown = np.arange(1.0, draws.shape[1] + 1), draws[:_MOST_CHAINS]
-    across = number_axis(*extent(0, x), whole=True, most=4)
-    chart = Chart(across, number_axis(*extent(shown), 0.04, most=4), detail)
+    across = number_axis(*extent(0, x), whole=True)
+    chart = Chart(across, number_axis(*extent(shown), 0.04), detail)
     for index, chain in enumerate(shown):
         chart.line(f"chain c{index % _CHAIN_COLOURS}", x, chain)
     count = f"{len(shown)} of {len(draws)}" if len(draws) > len(shown) else len(draws)

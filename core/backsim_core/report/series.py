@@ -34,7 +34,7 @@ class Band:
         if len(self.low) < 10 or np.isnan(self.low[skipped:]).all():
             return whole
         low, high = extent(self.low[skipped:], self.high[skipped:], self.centre)
-        return (low, high) if whole[1] - whole[0] > 1.5 * (high - low) else whole
+        return (low, high) if whole[1] - whole[0] > 2 * (high - low) else whole
 
     def draw(self, chart: Chart, kind: str, times: Floats) -> None:
         chart.band(kind, times, self.low, self.high)
@@ -65,18 +65,21 @@ class Timeline:
         seen = floats([]) if data is None else data[self._rows]
         ends: list[Any] = [past.reach()] if past else []
         ends += [future.low, future.high, future.centre] if future else []
-        chart = Chart(self._axis, number_axis(*extent(seen, *ends), 0.06), detail)
+        runs = [floats(path[self._rows]) for path in paths]
+        chart = Chart(self._axis, number_axis(*extent(seen, *ends, *runs), 0.06, most=7), detail)
         if future:
             chart.shade_from((self._times[-1] + self._ahead[0]) / 2)
             future.draw(chart, "forecast", self._ahead)
         if past:
             past.draw(chart, group, self._times)
-        for path in paths:
-            chart.line("sample", self._times, floats(path[self._rows]))
-        if len(seen):
-            chart.points(self._times, seen)
-        is_median = any(band and band.is_median for band in (past, future))
-        return chart, "median in place of the mean, as the tails are heavy" if is_median else ""
+        for run in runs:
+            chart.line("sample", self._times, run)
+        remarks = []
+        if len(seen) and not chart.points(self._times, seen):
+            remarks.append("a sample of the data and all its extremes, so outliers look common")
+        if any(band and band.is_median for band in (past, future)):
+            remarks.append("median in place of the mean, as the tails are heavy")
+        return chart, "; ".join(remarks)
 
     def trace(self, values: Floats, *included: float, detail: int = 300) -> Chart:
         """A line with a value for each row. The axis also holds those `included`."""
@@ -121,7 +124,7 @@ def series_sections(
         sections.append(section(title, note(meaning), keys("observations", bool(fitted)), shown))
     if horizon := len((result.get("forecast") or {}).get("time", [])):
         first = len(result["time"]) - max(12, _ROWS_BEFORE_FORECAST * horizon)
-        if first > 2 * horizon + 12:
+        if first > max(10 * horizon, 30):
             shown = figures(Timeline(result, first), "observations", observed, fitted)
             sections.append(section("The forecast, close up", shown))
     if states:

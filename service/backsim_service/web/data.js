@@ -1,0 +1,151 @@
+// The data file: uploading it, showing how it was read, and matching its columns to the model.
+import { get, request } from "./api.js";
+import { byId, Controls, count, labelled, make, offer, turns } from "./dom.js";
+import { readingSchemas, showOptions } from "./options.js";
+
+const FIRST_ROWS = 4;
+const MOST_COLUMNS = 40;
+const nextTurn = turns();
+const time = make("select", { id: "time" });
+const headers = new Controls(() => make("select"));
+let file, dataset, readOptions, reading;
+let wanted = [];
+
+export const data = {
+  onchange() {},
+
+  get time() {
+    return dataset ? time.value : "";
+  },
+
+  /** `timeColumn` is "" for none. Left out, the likely one is proposed. */
+  load(chosen, timeColumn) {
+    file = chosen;
+    headers.clear();
+    readOptions = showOptions(byId("reading-options"), readingSchemas());
+    return this.reread(timeColumn);
+  },
+
+  reread(timeColumn) {
+    return (reading = upload(timeColumn));
+  },
+
+  /** Offer a choice of header for each of the model's columns. */
+  want(names) {
+    wanted = names;
+    showChoices();
+  },
+
+  /** The job's fields that concern its data. */
+  async fields() {
+    for (let awaited; awaited !== reading; ) await (awaited = reading);
+    if (!file) return {};
+    if (!dataset) throw new Error("The data file could not be read. See the message under Data.");
+    const columns = headers.read(wanted, String);
+    return {
+      dataset: dataset.id,
+      time: time.value || undefined,
+      columns: Object.keys(columns).length ? columns : undefined,
+    };
+  },
+};
+
+async function upload(timeColumn) {
+  const isLatest = nextTurn();
+  discard(dataset);
+  show(null, "Reading…");
+  const query = new URLSearchParams();
+  for (const [name, value] of Object.entries(readOptions())) {
+    for (const one of [value].flat()) query.append(name, one);
+  }
+  try {
+    const saved = await request(`v1/datasets?${query}`, { method: "POST", body: file });
+    const read = await get(`v1/datasets/${(await saved.json()).id}`);
+    if (!isLatest()) return discard(read);
+    show(read, `${count(read.rows, "row")}, ${count(read.columns.length, "column")}`);
+    time.value = timeColumn === "" || read.columns.includes(timeColumn) ? timeColumn : likelyTime();
+    data.onchange();
+  } catch (problem) {
+    if (!isLatest()) return;
+    show(null, "Not read", problem.message);
+    byId("reading").open = problem.status === 422;
+  }
+}
+
+/** Jobs keep their own copy, and an upload that stays behind expires. */
+function discard(old) {
+  if (old) request(`v1/datasets/${old.id}`, { method: "DELETE", keepalive: true }).catch(() => {});
+}
+
+function likelyTime() {
+  const isTime = (name) => kindOf(name) === "dates" || /^(time|date|year)$/i.test(name);
+  return dataset.columns.find((name) => !wanted.includes(name) && isTime(name)) ?? "";
+}
+
+function kindOf(name) {
+  const values = dataset.data[name].filter((value) => value !== null);
+  if (values.every((value) => typeof value === "number")) return "numbers";
+  return values.every((value) => /^\d{4}-\d\d/.test(value)) ? "dates" : "text";
+}
+
+function show(read, summary, problem = "") {
+  dataset = read;
+  byId("file-name").textContent = file.name;
+  byId("file-summary").textContent = `${summary} · Drop or choose another`;
+  byId("data-problem").textContent = problem;
+  const warnings = (read?.warnings ?? []).map((w) => make("p", { className: "warning" }, w.message));
+  byId("data-warnings").replaceChildren(...warnings);
+  byId("preview").replaceChildren(...(read ? previewRows() : []));
+  byId("reading").hidden = false;
+  showChoices();
+}
+
+function previewRows() {
+  const names = dataset.columns.slice(0, MOST_COLUMNS);
+  const heads = names.map((name) => {
+    const missing = dataset.data[name].filter((value) => value === null).length;
+    const about = kindOf(name) + (missing ? `, ${missing.toLocaleString("en")} missing` : "");
+    return make("th", {}, name, make("small", {}, about));
+  });
+  const cell = (value) => make("td", {}, value === null ? make("i", {}, "missing") : `${value}`);
+  const row = (index) =>
+    make("tr", {}, cell(index + 1), ...names.map((name) => cell(dataset.data[name][index])));
+  const rows = Array.from({ length: Math.min(FIRST_ROWS, dataset.rows) }, (_, index) => row(index));
+  if (dataset.rows > FIRST_ROWS) rows.push(row(dataset.rows - 1));
+  if (dataset.rows > FIRST_ROWS + 1) rows.at(-1).className = "after-gap";
+  return [make("tr", {}, make("th", {}, make("small", {}, "row")), ...heads), ...rows];
+}
+
+function showChoices() {
+  if (!dataset) return byId("column-choices").replaceChildren();
+  const choices = dataset.columns.map((name) => [name, name]);
+  const unmatched = wanted.filter((name) => !dataset.columns.includes(name) || headers.of(name).value);
+  byId("column-choices").replaceChildren(
+    labelled("Time column", offer(time, [["", "(row numbers)"], ...choices])),
+    ...unmatched.map((name) =>
+      labelled(`Column for ${name}`, offer(headers.of(name), [["", "(match by name)"], ...choices])),
+    ),
+  );
+}
+
+window.onpagehide = () => discard(dataset);
+time.onchange = () => data.onchange();
+byId("reading-options").onchange = () => data.reread(dataset ? time.value : undefined);
+byId("file").onchange = ({ target }) => {
+  if (target.files.length) data.load(target.files[0]);
+  target.value = ""; // so that the same file can be chosen again once it is mended
+};
+
+// A file dropped anywhere is data; the browser would otherwise leave the page to show it.
+document.ondragover = (event) => {
+  if (!event.dataTransfer.types.includes("Files")) return;
+  event.preventDefault();
+  byId("drop").classList.add("ready");
+};
+document.ondragleave = () => byId("drop").classList.remove("ready");
+document.ondrop = (event) => {
+  byId("drop").classList.remove("ready");
+  if (!event.dataTransfer.files.length) return;
+  event.preventDefault();
+  data.load(event.dataTransfer.files[0]);
+};

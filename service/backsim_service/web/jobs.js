@@ -1,0 +1,67 @@
+// The list of earlier jobs. The address names the one that is open, so a reload finds it again.
+import { get, request } from "./api.js";
+import { byId, make, turns } from "./dom.js";
+import { hasEnded, when } from "./viewer.js";
+
+const PAGE = 8;
+const LONGEST_PAGE = 1000;
+const REFRESH_MS = 2000;
+const nextTurn = turns();
+let wanted = PAGE;
+let timer, shown;
+
+export const openJobId = () => location.hash.match(/^#job=([0-9a-f]{32})$/)?.[1] ?? null;
+
+export async function listJobs() {
+  clearTimeout(timer);
+  const isLatest = nextTurn();
+  try {
+    const jobs = [];
+    let cursor;
+    do {
+      const limit = Math.min(LONGEST_PAGE, wanted - jobs.length);
+      const page = await get(`v1/jobs?limit=${limit}${cursor ? `&cursor=${cursor}` : ""}`);
+      jobs.push(...page.jobs);
+      cursor = page.next_cursor;
+    } while (cursor && jobs.length < wanted);
+    if (!isLatest()) return;
+    // Redrawing an unchanged list would take the focus from it.
+    const state = JSON.stringify([openJobId(), jobs.map((job) => [job.id, job.status])]);
+    if (state !== shown) byId("jobs").replaceChildren(...jobs.map(item));
+    shown = state;
+    byId("older").hidden = !cursor;
+    byId("history-problem").textContent = "";
+    if (!jobs.every(hasEnded)) timer = setTimeout(listJobs, REFRESH_MS);
+  } catch (problem) {
+    if (!isLatest()) return;
+    byId("history-problem").textContent = problem.message;
+    if (problem.mayPass) timer = setTimeout(listJobs, REFRESH_MS);
+  }
+}
+
+function item(job) {
+  const link = make(
+    "a",
+    { href: `#job=${job.id}`, ariaCurrent: job.id === openJobId() },
+    make("span", { className: `status ${job.status}` }, job.status),
+    make("span", {}, `${job.task} · ${job.method}`, make("small", {}, when(job.created_at))),
+  );
+  const onclick = () => remove(job);
+  return make("li", {}, link, make("button", { className: "quiet", onclick }, "Delete"));
+}
+
+async function remove(job) {
+  if (!confirm(`Delete the ${job.task} job of ${when(job.created_at)}, with its result?`)) return;
+  try {
+    await request(`v1/jobs/${job.id}`, { method: "DELETE" });
+    if (job.id === openJobId()) location.hash = "";
+    listJobs();
+  } catch (problem) {
+    byId("history-problem").textContent = problem.message;
+  }
+}
+
+byId("older").onclick = () => {
+  wanted += 3 * PAGE;
+  listJobs();
+};

@@ -1,0 +1,242 @@
+"""The page in headless Chromium, against a real server."""
+
+import json
+import os
+import shutil
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from backsim_core.examples import list_examples
+from tests.stack import PATIENCE_SECONDS, Api
+
+_FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+MODEL = """\
+parameters:
+  drift ~ HalfNormal(1)
+initial:
+  level ~ Normal(0, 5)
+transition:
+  level ~ Normal(level[t-1], drift)
+observation:
+  y ~ Normal(level, 0.5)
+"""
+TABLE = "date,y\n2020-01-01,0.3\n2020-01-02,\n2020-01-03,1.8\n2020-01-04,1.4\n"
+MARKUP = "<img src=x onerror=alert(1)>"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
+    if path is None:
+        reason = "needs chromium on the PATH (Debian: apt-get install chromium)"
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    expect.set_options(timeout=1000 * PATIENCE_SECONDS)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=_FLAGS)
+
+
+@pytest.fixture
+def page(browser):
+    """A test fails on an error in a script, or on anything that the security policy stops."""
+    faults = []
+    with browser.new_context() as context:
+        page = context.new_page()
+        page.set_default_timeout(1000 * PATIENCE_SECONDS)
+        page.on("pageerror", faults.append)
+        page.on("console", lambda note: "Security Policy" in note.text and faults.append(note))
+        yield page
+    assert not faults
+
+
+@pytest.fixture
+def opened(page, server_url):
+    page.goto(server_url)
+    wait_for_example(page, "nile")
+    return page
+
+
+def wait_for_example(page, name):
+    expect(page.locator("#file-name")).to_have_text(f"{name}.csv")
+    expect(page.locator("#file-summary")).to_contain_text("rows")
+    expect(page.locator("#seed")).to_have_value("1")
+
+
+def choose_file(page, text, name="mine.csv"):
+    page.set_input_files("#file", {"name": name, "mimeType": "", "buffer": text.encode()})
+
+
+def set_up(page, table=TABLE, model=MODEL, task="Smooth"):
+    page.fill("#model", model)
+    page.get_by_label("drift fixed at").fill("0.6")
+    page.locator("#tasks").get_by_text(task).click()
+    choose_file(page, table)
+
+
+def run(page):
+    """Return the job that the page sent."""
+    with page.expect_request(lambda request: request.url.endswith("/v1/jobs")) as sent:
+        page.click("#run")
+    return sent.value.post_data_json
+
+
+def download(page, what):
+    with page.expect_download() as started:
+        page.get_by_role("button", name=what, exact=True).click()
+    return started.value.path()
+
+
+def plot(page, name):
+    return page.frame_locator("#report").get_by_role("img", name=name).first
+
+
+def test_from_upload_to_plot_and_download(opened, api):
+    page = opened
+    set_up(page)
+    expect(page.locator("#preview")).to_contain_text("numbers, 1 missing")
+    expect(page.locator("#time")).to_have_value("date")
+    run(page)
+    expect(plot(page, "level")).to_be_visible()
+    assert plot(page, "y").locator(".points").get_attribute("d").count("M") == 3
+    # The report's style passed the page's policy, and the frame shows all of it.
+    expect(plot(page, "level").locator(".band.states")).to_have_css("opacity", "0.2")
+    height = page.frame_locator("#report").locator("html").evaluate("e => e.scrollHeight")
+    expect(page.locator("#report")).to_have_js_property("clientHeight", height)
+
+    data = {"y": [0.3, None, 1.8, 1.4]}
+    same = {"task": "smooth", "model": MODEL, "data": data, "parameters": {"drift": 0.6}, "seed": 1}
+    result = json.loads(download(page, "JSON").read_text())
+    assert result["states"] == api.outcome(api.submit(same | {"horizon": 10})).result["states"]
+    assert result["forecast"]["time"][0] == "2020-01-05"
+    assert "<h2>States</h2>" in download(page, "Report").read_text("utf-8")
+    assert "forecast/states/level" in np.load(download(page, "Draws"))
+
+    page.set_viewport_size({"width": 360, "height": 700})
+    for document in (page, page.frame_locator("#report")):
+        assert document.locator("html").evaluate("e => e.scrollWidth <= e.clientWidth")
+
+
+def test_a_models_error_is_marked_in_place(opened):
+    page = opened
+    page.fill("#model", MODEL.replace("(level, 0.5)", "(levle, 0.5)"))
+    expect(page.locator("#mirror > :nth-child(8) mark")).to_have_text("levle")
+    expect(page.locator("#model-problem")).to_contain_text("Did you mean 'level'?")
+    page.click("#model-problem")
+    page.keyboard.type("level")
+    expect(page.locator("#model-summary")).to_contain_text("Observed:\N{NO-BREAK SPACE}y")
+    expect(page.locator("#mirror mark")).to_have_count(0)
+    page.reload()
+    expect(page.locator("#model")).to_have_value(MODEL)
+
+
+def test_progress_survives_a_reload_and_the_job_can_be_cancelled_and_deleted(opened, api):
+    page = opened
+    set_up(page, "y\n" + "1\n2\n" * 200, task="Filter")
+    page.select_option("#method", "particle_filter")
+    page.get_by_text("The method's options").click()
+    page.get_by_label("particles").fill("100000")
+    page.get_by_label("replicates").fill("200")
+    page.get_by_label("resampling").select_option("stratified")
+    options = {"particles": 100_000, "replicates": 200, "resampling": "stratified"}
+    assert run(page)["method"] == {"name": "particle_filter", **options}
+    page.wait_for_url("**#job=*")
+    job_id = page.url.rpartition("=")[2]
+    try:
+        page.reload()
+        expect(page.locator("#progress[value]")).to_be_visible()
+        page.click("#cancel")
+        expect(page.locator("#status")).to_have_text("cancelled")
+        assert api.job(job_id)["status"] == "cancelled"
+    finally:
+        api.cancel(job_id)
+    page.on("dialog", lambda dialog: dialog.accept())
+    page.locator(f"#jobs li:has([href='#job={job_id}']) button").click()
+    expect(page.locator("#welcome")).to_be_visible()
+    assert api.get(f"/v1/jobs/{job_id}").status_code == 404
+
+
+def test_earlier_jobs_can_be_browsed(page, api):
+    job = {"task": "smooth", "data": {"y": [1]}, "parameters": {"drift": 1}}
+    oldest, second, *_ = [api.submit(job | {"model": f"# Number {n}\n{MODEL}"}) for n in range(9)]
+    page.goto(str(api.base_url))
+    page.click("#older")
+    title = page.frame_locator("#report").locator("h1")
+    for number, job_id in enumerate((oldest, second)):
+        page.click(f"[href='#job={job_id}']")
+        expect(title).to_have_text(f"Number {number}")
+    page.evaluate("history.back()")
+    expect(title).to_have_text("Number 0")
+    assert page.url.endswith(oldest)
+
+
+def test_every_example_fills_the_form_with_its_own_job(opened, api):
+    page = opened
+    page.route("**/v1/jobs", lambda route: route.fulfill(status=422, json={"detail": "Held."}))
+    examples = api.get("/web/examples.json").json()
+    assert list(examples) == list(list_examples()) != []
+    for name, example in examples.items():
+        page.select_option("#example", name)
+        sent, job = run(page), example["job"]
+        assert sent["model"] == example["model"]
+        for field in job.keys() - {"model", "data", "method"}:
+            assert sent[field] == job[field], (name, field)
+        assert sent.keys() - job.keys() <= {"dataset", "method", "parameters", "start"}
+        rows = api.get(f"/v1/datasets/{sent['dataset']}").json()["rows"]
+        assert rows == example["table"].count("\n") - 1
+
+
+def test_an_expired_upload_is_sent_again(opened, api):
+    page = opened
+    with page.expect_response(lambda response: response.status == 201) as upload:
+        set_up(page)
+    expect(page.locator("#file-summary")).to_contain_text("4 rows")
+    api.delete(upload.value.headers["location"]).raise_for_status()
+    run(page)
+    expect(plot(page, "level")).to_be_visible()
+
+
+def test_users_text_stays_text(opened):
+    page = opened
+    set_up(page, model=f"# {MARKUP}\n{MODEL}")
+    choose_file(page, f"y,{MARKUP}\n1,{MARKUP}\n2,b\n", MARKUP)
+    run(page)
+    expect(page.frame_locator("#report").locator("h1")).to_have_text(MARKUP)
+    for place in ("#file-name", "#preview", "#mirror", "#time"):
+        expect(page.locator(place)).to_contain_text(MARKUP)
+    expect(page.locator("img[src=x]")).to_have_count(0)
+
+
+def test_it_works_with_an_api_key(page, lab):
+    url = lab.serve(workers=1, api_keys="team:right-key").url
+    page.goto(url)
+    for key, complaint in (("wrong-key", ""), ("right-key", "The server does not know that key.")):
+        expect(page.locator("#key-problem")).to_have_text(complaint)
+        page.fill("#key", key)
+        page.keyboard.press("Enter")
+    wait_for_example(page, "nile")
+    set_up(page)
+    run(page)
+    expect(plot(page, "level")).to_be_visible()
+    assert json.loads(download(page, "JSON").read_text())["task"] == "smooth"
+    page.click("#forget-key")
+    expect(page.locator("#key")).to_be_visible()
+    for path in ("/web/../v1/jobs", "/web/%2e%2e%2fsettings.py", "/web/index.html"):
+        assert Api(url).get(path).status_code in (401, 404)
+
+
+def test_the_page_and_the_api_documentation_ask_no_other_server(page, server_url):
+    asked = []
+    page.on("request", lambda request: asked.append(request.url))
+    for path, proof in (("/", "100 rows"), ("/docs", "Get Report")):
+        policy = page.goto(server_url + path).headers["content-security-policy"]
+        assert "default-src 'none'; script-src 'self'" in policy and "unsafe" not in policy
+        expect(page.locator("body")).to_contain_text(proof)
+    assert all(url.startswith(f"{server_url}/") for url in asked)
