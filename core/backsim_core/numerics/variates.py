@@ -8,6 +8,7 @@ import math
 from functools import cache
 from typing import Any
 
+import numpy as np
 from numba import types
 
 from backsim_core.numerics import lanes
@@ -16,11 +17,13 @@ from backsim_core.numerics.ir import WIDTH
 from backsim_core.numerics.lanes import Lanes, any_lane, where
 from backsim_core.numerics.streams import normal_pair, uniform
 
-_INVERSION_BELOW = 10.0
-# Past here a count with a mean under 10 has less probability than a uniform can resolve.
-_INVERSION_STEPS = 80
+# A step of the search is a few instructions for all lanes, so it pays up to large means.
+_INVERSION_BELOW = 60.0
+# Past here such a count has less probability than a uniform can resolve.
+_INVERSION_STEPS = 160
 # Above this mean a Poisson's skewness is smaller than the rounding error in its log density.
 _POISSON_IS_NORMAL = 1e10
+_RECIPROCALS = 1.0 / np.arange(_INVERSION_STEPS + 4).clip(1)
 
 
 def gamma(stream: Any, buffer: Any) -> None:
@@ -47,13 +50,13 @@ def _by_inversion(stream: Any, wanted: Lanes, log_zero: Lanes, slope: Lanes, dro
     mass = lanes.exp_of_nonpositive(log_zero)
     left = where(wanted, uniform(stream) - mass, -1.0)
     draws = lanes.spread(0.0)
-    for count in range(1, _INVERSION_STEPS):
-        mass = mass * (slope * (1.0 / count) - drop)
-        beyond = (left > 0.0) & (mass > 0.0)
-        if not any_lane(beyond):
+    for count in range(1, _INVERSION_STEPS, 4):
+        if not any_lane(left > 0.0):
             break
-        draws = where(beyond, count, draws)
-        left = where(beyond, left - mass, -1.0)
+        for step in range(count, count + 4):
+            mass = mass * (slope * _RECIPROCALS[step] - drop)
+            draws += where(left > 0.0, 1.0, 0.0)
+            left -= mass
     return draws
 
 
@@ -86,6 +89,26 @@ def poisson(stream: Any, buffer: Any) -> None:
     lanes.store(buffer, 0, draws)
 
 
+@inner
+def _is_under_binomial(log_height: Lanes, k: Lanes, n: Lanes, p: Lanes, wanted: Lanes) -> Lanes:
+    """Against the log of the probability of k over that of the mode.
+
+    Kachitvichyanukul and Schmeiser's (1988) bounds about the normal curve mostly settle it.
+    """
+    mode, variance = lanes.floor((n + 1.0) * p), n * p * (1.0 - p)
+    gap, precision = abs(k - mode), 1.0 / variance
+    normal = -0.5 * gap * gap * precision
+    margin = gap * precision * ((gap * (gap * (1 / 3) + 0.625) + 1 / 6) * precision + 0.5)
+    is_bounded = gap < 0.5 * variance - 1.0
+    # Further out the probability is less than where the bounds end, which is under this.
+    is_far_above = log_height > -0.05 * variance
+    is_settled = (is_bounded & (abs(log_height - normal) > margin)) | (~is_bounded & is_far_above)
+    if not any_lane(wanted & ~is_settled):
+        return is_bounded & (log_height < normal)
+    log_mass = (k - mode) * lanes.log(p / (1.0 - p)) - lanes.log_rising(mode + 1.0, k - mode)
+    return log_height <= log_mass - lanes.log_rising(n - mode + 1.0, mode - k)
+
+
 def binomial(stream: Any, buffer: Any) -> None:
     """Inversion for small means, else transformed rejection (Hörmann, 1993, BTRS)."""
     n, chance = lanes.load(buffer, 0), lanes.load(buffer, WIDTH)
@@ -107,11 +130,9 @@ def binomial(stream: Any, buffer: Any) -> None:
         k = lanes.floor((2.0 * a / edge + b) * u + mean + 0.5)
         accepted = (edge >= 0.07) & (v <= 0.92 - 4.2 / b)
         if any_lane(pending & ~accepted):
-            height = v * (2.83 + 5.1 / b) * sd / (a / (edge * edge) + b)
-            mode = lanes.floor((n + 1.0) * p)
-            log_mass = (k - mode) * lanes.log(odds) - lanes.log_rising(mode + 1.0, k - mode)
-            log_mass -= lanes.log_rising(n - mode + 1.0, mode - k)
-            accepted = accepted | (lanes.log(height) <= log_mass)
+            log_height = lanes.log(v * (2.83 + 5.1 / b) * sd / (a / (edge * edge) + b))
+            wanted = pending & ~accepted & (k >= 0.0) & (k <= n)
+            accepted = accepted | _is_under_binomial(log_height, k, n, p, wanted)
         accepted = accepted & pending & (k >= 0.0) & (k <= n)
         draws = where(accepted, k, draws)
         pending = pending & ~accepted

@@ -1,0 +1,70 @@
+"""The manual's own examples run, and its links lead somewhere."""
+
+import json
+import re
+
+import pytest
+
+from backsim._cli import main
+from backsim_core.examples import list_examples
+from backsim_core.jobs.model_report import check_model
+from backsim_core.jobs.registry import METHODS
+from backsim_core.limits import Limits
+from tests.client.jobs import REPOSITORY
+
+PAGES = [
+    REPOSITORY / "README.md",
+    REPOSITORY / "examples" / "README.md",
+    *sorted(REPOSITORY.glob("docs/*.md")),
+]
+# Exact for varve; for the simulated data, the values that made them.
+TRUTHS = {
+    "varve": {"phi": 0.950, "tau": 46.2},
+    "volatility": {"mu": -0.5, "phi": 0.95, "sigma": 0.25},
+    "sir": {"R0": 1.8, "reported": 0.4},
+    "tanks": {"drain": 0.25, "gain": 0.2},
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def test_the_tutorial(monkeypatch, capsys):
+    monkeypatch.chdir(REPOSITORY)
+    exec("\n".join(blocks(REPOSITORY / "docs" / "tutorial.md", "python")), {})
+    assert "ffbsi" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/models.md"])
+def test_the_models_shown_are_valid(page):
+    models = blocks(REPOSITORY / page, "text")
+    assert models
+    assert all(check_model(model, Limits()).states for model in models)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(REPOSITORY)))
+def test_links_lead_to_files(page):
+    links = re.findall(r"\]\((?!https?:)([^)#\s]+\.\w+)[^)]*\)", page.read_text())
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_method_and_option_is_documented():
+    manual = "\n".join(page.read_text() for page in PAGES)
+    names = {
+        *METHODS,
+        *(option for method in METHODS.values() for option in method.options.model_fields),
+    }
+    assert [name for name in sorted(names - {"name", "reason"}) if f"`{name}" not in manual] == []
+
+
+@pytest.mark.parametrize("name", list_examples())
+def test_each_example_ends_with_no_method_named_and_no_warning(name, server_url, capsys):
+    job = list_examples()[name].folder / "job.yaml"
+    assert main(["run", str(job), "--server", server_url, "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert result["method"]["reason"]
+    assert result["warnings"] == []
+    for parameter, truth in TRUTHS.get(name, {}).items():
+        found = result["parameters"][parameter]
+        assert abs(found["mean"] - truth) < (0.15 if name == "varve" else 3) * found["sd"]
