@@ -30,13 +30,18 @@ class WorkerSettings(BaseSettings):
 
     @classmethod
     def load(cls, **overrides: Any) -> Self:
-        """Read the environment. An override that is not None wins over it."""
+        """Read the environment. An override, which stands for a flag, wins unless it is None."""
+        given = {name: value for name, value in overrides.items() if value is not None}
+
+        def source(name: str) -> str:
+            return f"--{name.replace('_', '-')}" if name in given else PREFIX + name.upper()
+
         try:
-            return cls(**{name: value for name, value in overrides.items() if value is not None})
+            return cls(**given)
         except ValidationError as invalid:
             # The values are left out, since some are secrets.
             faults = (
-                f"{PREFIX}{str(error['loc'][0]).upper()}: "
+                f"{source(str(error['loc'][0]))}: "
                 + error["msg"].removeprefix("Value error, ")
                 for error in invalid.errors()
             )
