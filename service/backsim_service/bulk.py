@@ -8,8 +8,6 @@ from typing import Any
 from backsim_service.problems import Refusal, past_limit
 from backsim_service.settings import ServiceSettings
 
-_SPARE_LINES = 1000  # for the header and blank lines
-
 
 def check_json_text(content: bytes, settings: ServiceSettings) -> None:
     _check_values(sum(map(content.count, b",[{")), settings)
@@ -23,19 +21,6 @@ def check_json_fields(document: Any, settings: ServiceSettings) -> None:
     if fields > settings.max_body_fields:
         found = f"The body has {fields:,} named fields"
         raise _refusal(found, "max_body_fields", settings, "Send data as lists, one a column")
-
-
-def check_table_text(content: bytes, settings: ServiceSettings) -> None:
-    doubled = content.count(b"\r\n") + content.count(b"\r\r\n") + content.count(b"\r\0\n")
-    lines = content.count(b"\n") + content.count(b"\r") - doubled
-    if lines > settings.max_rows + _SPARE_LINES:
-        raise _refusal(f"The file has {lines:,} lines", "max_rows", settings, "Send fewer")
-    _check_values(lines + content.count(b","), settings)
-
-
-def check_table_rows(rows: int, settings: ServiceSettings) -> None:
-    if rows > settings.max_rows:
-        raise _refusal(f"The file has {rows:,} rows", "max_rows", settings, "Send fewer")
 
 
 def _check_values(values: int, settings: ServiceSettings) -> None:

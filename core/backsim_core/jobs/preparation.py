@@ -9,6 +9,7 @@ from backsim_core.choice.structure import choose_by_structure
 from backsim_core.errors import JobError
 from backsim_core.jobs.future import future_columns, series_ahead
 from backsim_core.jobs.method import Method, Options, Problem
+from backsim_core.jobs.naming import with_model_names
 from backsim_core.jobs.registry import METHODS, methods_for, usable_methods
 from backsim_core.jobs.request import JobRequest
 from backsim_core.jobs.result import JobWarning
@@ -38,6 +39,7 @@ def prepare(request: JobRequest, limits: Limits | None) -> Job:
     """Raises `JobError` for whatever can be known to be wrong without running."""
     limits = limits or _NO_LIMITS
     model = check_text(request.model, limits)
+    request = with_model_names(request, model)
     method, options = _choose(request, model)
     data, series = _read_data(request, model, limits)
     # Kept under 2^53, so that any JSON reader gets it back exactly.

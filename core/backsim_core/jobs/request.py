@@ -35,7 +35,12 @@ class JobRequest(BaseModel):
         None,
         description="Columns, with null for missing. Those the model does not read are ignored.",
     )
-    time: str | None = Field(None, description="The column of times: numbers or ISO 8601 dates.")
+    time: str | None = Field(None, description="The column of times: numbers or dates.")
+    columns: dict[str, str] | None = Field(
+        None,
+        description="The data's header for a name in the model, where they differ by more than "
+        "letter case, spaces, accents or a unit.",
+    )
     parameters: dict[str, Real] = Field({}, description="Values held fixed, prior or not.")
     start: dict[str, Real] = Field({}, description="Where estimated parameters begin.")
     method: AnyOptions = Auto()

@@ -51,7 +51,8 @@ def count_rows(names: Sequence[str], data: Mapping[str, Sequence[Any]], default:
             hint = (
                 suggestion(name, data) or f" It has: {', '.join(list(data)[:30]) or 'no columns'}."
             )
-            raise JobError("missing_column", f"The data has no column '{name}'.{hint}")
+            remedy = f"If it has another header, give columns: {{{name}: HEADER}}."
+            raise JobError("missing_column", f"The data has no column '{name}'.{hint} {remedy}")
         if len(data[name]) != len(data[names[0]]):
             lengths = f"'{names[0]}' has {len(data[names[0]])} rows, '{name}' has {len(data[name])}"
             raise JobError("invalid_data", f"The columns differ in length: {lengths}.")
@@ -90,7 +91,7 @@ def _numbers(name: str, values: Sequence[Any]) -> Floats:
         raise JobError(
             "invalid_data",
             f"Column '{name}' holds {value!r:.40} at row {row}, which is not a finite number. "
-            "A missing value is null.",
+            "A missing value is null; in a file, the option missing names other spellings.",
         )
     return np.array(values, dtype=np.float64)
 
@@ -105,10 +106,15 @@ def _gaps(name: str, labels: Sequence[Any]) -> Floats:
         with np.errstate(over="ignore"):
             gaps = np.diff(times)
     for row in np.flatnonzero(~((gaps > 0) & np.isfinite(gaps)))[:1]:
+        remedy = (
+            "Give each row its own time, or keep one row for each"
+            if gaps[row] == 0
+            else "Sort the rows; for a file, the option sort_by does"
+        )
         raise JobError(
             "invalid_data",
             f"The time column '{name}' must rise, but row {row + 2} holds {labels[row + 1]} after "
-            f"{labels[row]}. Sort the rows, and give each its own time.",
+            f"{labels[row]}. {remedy}.",
         )
     return gaps
 

@@ -1,14 +1,14 @@
 """Upload a table once, and name it in many jobs."""
 
+from dataclasses import fields
 from typing import Annotated, Any
 
-from fastapi import Path, Request, Response
+from fastapi import Path, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from backsim_core.errors import JobError
-from backsim_core.jobs.tables import read_table
-from backsim_service import bulk
-from backsim_service.problems import documented, not_found
+from backsim_core.jobs.tables import ReadOptions, TableLimits, TooLargeError, read_table
+from backsim_service.problems import Refusal, documented, not_found, past_limit
 from backsim_service.routes.common import Owner, TheBackend, checked_id, make_router
 from backsim_service.schemas import Dataset, DatasetWithData
 from backsim_worker.store import datasets
@@ -30,16 +30,24 @@ DatasetId = Annotated[str, Path(alias="id")]
     openapi_extra={"requestBody": _FILE_BODY},
 )
 async def upload_dataset(
-    request: Request, response: Response, backend: TheBackend, owner: Owner
+    request: Request,
+    response: Response,
+    backend: TheBackend,
+    owner: Owner,
+    options: Annotated[ReadOptions, Query()],
 ) -> dict[str, Any]:
-    """The body is a file's bytes, whatever the Content-Type says."""
+    """The body is a file's bytes: text, xlsx, JSON or Parquet, whatever the Content-Type says."""
     settings = backend.settings
     if request.headers.get("content-type", "").lower().startswith("multipart/"):
         raise JobError("invalid_data", "Send the file's bytes as the body, not inside a form.")
-    content = await request.body()
-    bulk.check_table_text(content, settings)
-    table = await run_in_threadpool(read_table, content)
-    bulk.check_table_rows(table.rows, settings)
+    limits = TableLimits(**{f.name: getattr(settings, f.name) for f in fields(TableLimits)})
+    try:
+        table = await run_in_threadpool(read_table, await request.body(), options, limits)
+    except TooLargeError as error:
+        allowed = getattr(limits, error.limit)
+        detail = past_limit(error.found, error.limit, allowed, "Send fewer rows or columns")
+        status = 413 if error.limit == "max_body_bytes" else 422
+        raise Refusal(status, error.code, detail) from None
     description = {"rows": table.rows, "columns": list(table.columns), "warnings": table.warnings}
     saved = await backend.ask(
         datasets.save, owner, description, table.columns, settings.retention_seconds

@@ -20,7 +20,7 @@ from backsim_service.problems import Refusal, documented, not_found
 from backsim_service.routes.common import Owner, TheBackend, checked_id, make_router
 from backsim_service.schemas import Job, JobPage, Submission
 from backsim_service.submission import accept
-from backsim_worker.store import jobs
+from backsim_worker.store import jobs, units
 
 _LONGEST_WAIT_SECONDS = 300
 _POLL_SECONDS = 1.0
@@ -135,6 +135,12 @@ async def get_arrays(backend: TheBackend, job: OwnJob) -> Response:
     response = await _outcome(backend, job, "arrays", "application/octet-stream")
     response.headers["Content-Disposition"] = f'attachment; filename="{job.id}.npz"'
     return response
+
+
+@router.get("/v1/jobs/{id}/request", response_model=dict[str, Any], responses=_ABOUT_ONE_JOB)
+async def get_request(backend: TheBackend, job: OwnJob) -> Response:
+    """The job as it runs: its model, the columns that it reads, its seed and its options."""
+    return Response(await backend.ask(units.read_request, job.id), media_type="application/json")
 
 
 @router.post("/v1/jobs/{id}/cancel", responses=_ABOUT_ONE_JOB, response_model_exclude_none=True)
