@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint benchmark
 
 demo: .venv/installed
-	$(BIN)/backsim run examples/varve/job.yaml
+	$(BIN)/backsim run examples/varve/job.yaml --report varve-report.html
 
 test: .venv/installed-test
 	$(BIN)/pytest

@@ -15,8 +15,9 @@ from backsim._errors import (
     NotFoundError,
     ServerError,
 )
+from backsim._files import read_data
 from backsim._local import run
-from backsim._result import Result
+from backsim._result import Result, load
 from backsim_core import __version__
 
 __all__ = [
@@ -33,5 +34,7 @@ __all__ = [
     "Result",
     "ServerError",
     "__version__",
+    "load",
+    "read_data",
     "run",
 ]

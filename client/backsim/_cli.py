@@ -1,22 +1,27 @@
 """The `backsim` command. Only the subcommands that need the service or Celery import them."""
 
 import argparse
-import json
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
+from backsim import _commands
+from backsim._check import check
 from backsim._connection import parse_url
 from backsim._errors import BacksimError
-from backsim._run_command import run_job_file
+from backsim._tables import TABLES
 from backsim_core import __version__
+from backsim_core.jobs.tables import ReadOptions
+
+_DEFAULT_SERVER = "http://127.0.0.1:8000"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
-        return options.command(options)
+        return options.command(options) or 0
     except BacksimError as error:
         return _stop(error.message, error, status=1)
     except KeyboardInterrupt as interruption:
@@ -25,17 +30,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # The reader, such as `head`, has gone. Python would complain again when it flushes.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    except OSError as error:
+        if error.filename is None:
+            raise
+        return _stop(f"{error.filename}: {error.strerror}.", error, status=1)
 
 
 def _stop(message: str, cause: BaseException, status: int) -> int:
     print(f"backsim: {message}", *getattr(cause, "__notes__", ()), sep="\n", file=sys.stderr)
     return status
-
-
-def _run(options: argparse.Namespace) -> int:
-    result = run_job_file(options.job, options.data, options.server)
-    print(json.dumps(result.to_dict()) if options.json else result.summary(), flush=True)
-    return 0
 
 
 def _serve(options: argparse.Namespace) -> int:
@@ -70,6 +73,75 @@ def _url(text: str) -> str:
     return text
 
 
+def _add_job_commands(commands: Any) -> None:
+    def add(function: Callable[..., None], summary: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(function.__name__, help=summary, allow_abbrev=False)
+        command.set_defaults(command=function)
+        return command
+
+    run = add(_commands.run, "run a job file and print its result")
+    run.add_argument("job", type=Path, metavar="JOB.yaml", help="the job, in YAML or JSON")
+    run.add_argument(
+        "--server", type=_url, metavar="URL", help="where to run it (default: a private server)"
+    )
+    checking = add(check, "show how a job, a model or a data file is read, and run nothing")
+    checking.add_argument("file", nargs="?", type=Path, metavar="JOB.yaml|MODEL")
+    examples = add(_commands.examples, "list the examples, or copy one into a folder")
+    examples.add_argument("name", nargs="?", metavar="NAME")
+    examples.add_argument("folder", nargs="?", type=Path, metavar="FOLDER", help="default: NAME")
+    jobs = add(_commands.jobs, "list a server's jobs, newest first")
+    jobs.add_argument("--limit", type=_count, default=20, metavar="N", help="default: 20")
+    jobs.add_argument("--json", action="store_true", help="print them as JSON")
+    result = add(_commands.result, "wait for a job and print its result, or print a saved one")
+    result.add_argument("id", metavar="ID|FILE")
+    cancel = add(_commands.cancel, "stop jobs")
+    cancel.add_argument("ids", nargs="+", metavar="ID")
+
+    for command in (jobs, result, cancel):
+        command.add_argument(
+            "--server",
+            type=_url,
+            default=_DEFAULT_SERVER,
+            metavar="URL",
+            help="default: %(default)s",
+        )
+    for command in (run, result):
+        _add_output_flags(command.add_argument_group("output"))
+    for command in (run, checking):
+        _add_reader_flags(command.add_argument_group("data"))
+
+
+def _add_output_flags(group: Any) -> None:
+    group.add_argument("--json", action="store_true", help="print the whole result as JSON")
+    for flag, what in (
+        ("--report", "plots and tables as one HTML file"),
+        ("--save", "the result and its draws, for backsim.load"),
+        ("--csv", "one table as CSV"),
+    ):
+        group.add_argument(flag, type=_path, metavar="FILE", help=f"write {what}")
+    group.add_argument("--table", choices=TABLES, help="for --csv (default: the first there is)")
+
+
+def _add_reader_flags(group: Any) -> None:
+    group.add_argument("--data", type=Path, metavar="FILE", help="a file to use as the job's data")
+    for name, field in ReadOptions.model_fields.items():
+        group.add_argument(
+            f"--{name.replace('_', '-')}",
+            action="append" if name == "missing" else "store",
+            help=field.description,
+        )
+
+
+def _path(text: str) -> Path:
+    return Path(os.path.expanduser(text))
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError("give a whole number from 1")
+    return int(text)
+
+
 def _parser() -> argparse.ArgumentParser:
     # Abbreviated flags would stop working whenever a later release added a similar one.
     parser = argparse.ArgumentParser(
@@ -78,14 +150,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"backsim {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    run = commands.add_parser("run", help="run a job file and print its result", allow_abbrev=False)
-    run.set_defaults(command=_run)
-    run.add_argument("job", type=Path, metavar="JOB.yaml", help="the job, in YAML or JSON")
-    run.add_argument("--data", type=Path, metavar="FILE", help="a CSV file to use as its data")
-    run.add_argument(
-        "--server", type=_url, metavar="URL", help="where to run it (default: a private server)"
-    )
-    run.add_argument("--json", action="store_true", help="print the whole result as JSON")
+    _add_job_commands(commands)
 
     serve = commands.add_parser("serve", help="start the API and workers", allow_abbrev=False)
     serve.set_defaults(command=_serve)

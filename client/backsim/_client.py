@@ -5,17 +5,31 @@ import math
 import os
 import time
 import uuid
-from typing import Any, Self
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self, TypeVar, overload
 from urllib.parse import quote
 
 import numpy as np
 
 from backsim._connection import LONGEST_POLL_SECONDS, Connection
-from backsim._errors import JobCancelledError, JobFailedError, NotFoundError, ServerError
+from backsim._errors import (
+    BacksimError,
+    InvalidJobError,
+    JobCancelledError,
+    JobFailedError,
+    NotFoundError,
+    ServerError,
+    refusals_made_public,
+)
 from backsim._fields import plain_job
+from backsim._files import read_bytes, warn_of
 from backsim._progress import is_watched, progress_bar
 from backsim._result import Arrays, Result
+from backsim_core.jobs.tables import parse_options
 
+_Key = TypeVar("_Key")
 _ENDED = ("succeeded", "failed", "cancelled")
 
 
@@ -45,13 +59,80 @@ class Client:
             idempotency_key: Submitting again with the same key gives the first job, not a second.
                 One is drawn if left out, so the client's own retries never run a job twice.
             **fields: The job: `task`, `model`, `data`, `time`, `parameters`, `method`, `seed` and
-                so on. `model` is text or a `Path`. `data` is a dict of columns, a data frame, an
-                array or the path of a CSV file.
+                so on. `model` is text or a `Path`. `data` and `future` are each a dict of
+                columns, a data frame, an array or the path of a file; `read` holds the options
+                of `read_data` for such files.
 
         Raises:
             InvalidJobError: The job was refused; `ModelError` if the fault is in the model.
         """
         return self._send(plain_job(fields), idempotency_key)
+
+    @overload
+    def submit_many(self, data: Mapping[_Key, Any], **fields: Any) -> dict[_Key, "Job"]: ...
+
+    @overload
+    def submit_many(self, data: Iterable[Any], **fields: Any) -> list["Job"]: ...
+
+    def submit_many(self, data: Any, **fields: Any) -> Any:
+        """Send one job for each series, and return the jobs in the same order.
+
+        If one is refused, those already sent are cancelled, unless there is an `idempotency_key`:
+        then they go on, and the same call, once mended, finds them again.
+
+        Args:
+            data: A list, or a dict by any names, of whatever `submit` takes as `data`.
+            **fields: As for `submit`. Job k, from 0, gets `seed + k`, so that the Monte Carlo
+                errors of the results are independent.
+        """
+        if isinstance(data, str | os.PathLike) or hasattr(data, "columns"):
+            message = "submit_many takes a list or a dict of tables; for a frame's groups, give "
+            raise InvalidJobError("invalid_data", f"{message}dict(list(frame.groupby(...))).")
+        key, seed = fields.pop("idempotency_key", None), plain_job({"seed": fields.get("seed")})
+        named = data if isinstance(data, Mapping) else dict(enumerate(data))
+        jobs: dict[Any, Job] = {}
+        for position, (name, table) in enumerate(named.items()):
+            own = (
+                {"seed": (seed["seed"] + position) % 2**64} if type(seed.get("seed")) is int else {}
+            )
+            try:
+                job = plain_job(fields | own | {"data": table})
+                jobs[name] = self._send(job, key and f"{key}/{position}")
+            except (BacksimError, KeyboardInterrupt) as error:
+                error.add_note(f"This stopped the batch at the series {name!r}.")
+                with suppress(BacksimError):
+                    for sent in () if key else jobs.values():
+                        sent.cancel()
+                raise
+        return jobs if isinstance(data, Mapping) else list(jobs.values())
+
+    def upload(self, path: str | os.PathLike[str], **options: Any) -> str:
+        """Store a file on the server, and return the id that jobs give as `dataset`.
+
+        Args:
+            **options: As for `read_data`.
+        """
+        with refusals_made_public():
+            query = parse_options(options).model_dump(exclude_defaults=True)
+        content = read_bytes(Path(path), "data")
+        dataset = self._connection.document(
+            "POST", "/v1/datasets", needs="id", content=content, params=query
+        )
+        warn_of(Path(path), dataset["warnings"])
+        return dataset["id"]
+
+    def jobs(self, limit: int = 50) -> list[dict[str, Any]]:
+        """The newest jobs on the server, each as `Job.info` gives it."""
+        found: list[dict[str, Any]] = []
+        query: dict[str, Any] = {}
+        while len(found) < limit:
+            query["limit"] = min(limit - len(found), 1000)
+            page = self._connection.document("GET", "/v1/jobs", needs="jobs", params=query)
+            found += page["jobs"]
+            if "next_cursor" not in page:
+                break
+            query["cursor"] = page["next_cursor"]
+        return found
 
     def _send(self, plain: dict[str, Any], idempotency_key: str | None = None) -> "Job":
         headers = {"Idempotency-Key": idempotency_key or uuid.uuid4().hex}
@@ -119,10 +200,12 @@ class Job:
             interruption.add_note(
                 "The job stays on the server. To reattach to it or cancel it, in Python:\n"
                 f"  job = backsim.Client({self._connection.url!r}).job({self.id!r})\n"
-                "  job.result()  # or job.cancel()"
+                "  job.result()  # or job.cancel()\n"
+                "or in a shell:\n"
+                f"  backsim result {self.id} --server {self._connection.url}  # or backsim cancel"
             )
             raise
-        return Result(document, self._arrays)
+        return Result(document, self._arrays, self._request)
 
     def _wait(self, deadline: float, with_bar: bool) -> dict[str, Any]:
         longest = 0.5 if with_bar else LONGEST_POLL_SECONDS
@@ -139,6 +222,9 @@ class Job:
                         f"Job {self.id} is still {job['status']} ({job['progress']:.0%} done)."
                     )
                 show(job["status"], job["progress"])
+
+    def _request(self) -> dict[str, Any]:
+        return self._connection.document("GET", f"{self._path}/request", needs="model")
 
     def _arrays(self) -> Arrays:
         content = self._connection.request("GET", f"{self._path}/arrays.npz").content

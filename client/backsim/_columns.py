@@ -11,24 +11,37 @@ from typing import Any
 import numpy as np
 
 from backsim._errors import InvalidJobError, refusals_made_public
+from backsim_core.jobs.headers import find_header
 
 
-def as_columns(data: Any, model: Any, time_column: Any) -> dict[str, list[Any]]:
+def as_columns(data: Any, job: Mapping[str, Any], is_future: bool) -> dict[str, list[Any]]:
     """Return `data` as lists of numbers, text and None, by column name."""
-    named = _named_columns(data, model)
+    mapping = job["columns"] if isinstance(job.get("columns"), dict) else {}
+
+    def header_of(name: Any) -> Any:
+        return mapping.get(name, name) if isinstance(name, str) else None
+
+    named = _named_columns(data)
+    if named is None:
+        only = _only_column(job.get("model"), is_future or job.get("task") == "simulate")
+        named = [(header_of(only), data)]
     columns = {str(name): _column(str(name), values) for name, values in named}
     if len(columns) < len(named):
         names = [str(name) for name, _ in named]
         repeated = next(name for name in names if names.count(name) > 1)
         raise _invalid(f"The data has two columns named {repeated!r}; rename one.")
 
-    index = _shared_index(named)
-    if index is not None and isinstance(time_column, str) and time_column not in columns:
+    index, wanted = _shared_index(named), header_of(job.get("time"))
+    if index is not None and isinstance(wanted, str):
         # An unnamed index is called "index", as by pandas' own reset_index.
-        levels = ["index" if name is None else name for name in index.names]
-        if time_column in levels:
-            level = index.get_level_values(levels.index(time_column))
-            columns[time_column] = _column(time_column, level)
+        levels = ["index" if name is None else str(name) for name in index.names]
+        with refusals_made_public():
+            level = None if find_header(wanted, list(columns)) else find_header(wanted, levels)
+        # A future frame's default index counts its rows, and does not go on from the data's.
+        if level and not (
+            is_future and level == "index" and list(index) == list(range(len(index)))
+        ):
+            columns[level] = _column(level, index.get_level_values(levels.index(level)))
     return columns
 
 
@@ -47,7 +60,8 @@ def _is_array(value: Any) -> bool:
     return isinstance(value, Sequence) or hasattr(value, "__array__")
 
 
-def _named_columns(data: Any, model: Any) -> list[tuple[Any, Any]]:
+def _named_columns(data: Any) -> list[tuple[Any, Any]] | None:
+    """None for a single column with no name."""
     if isinstance(data, Mapping) or _is(data, "pandas", "DataFrame"):
         return list(data.items())
     if _is(data, "polars", "DataFrame"):
@@ -59,20 +73,22 @@ def _named_columns(data: Any, model: Any) -> list[tuple[Any, Any]]:
     ):
         raise _invalid("The data is a list of rows; give a dict of columns or a data frame.")
     if _is_array(data):
-        return [(_only_column(model), data)]
+        return None
     raise _invalid(
-        "The data must be a dict of columns, a data frame, an array or the path of a CSV file, "
+        "The data must be a dict of columns, a data frame, an array or the path of a file, "
         f"not {type(data).__name__}."
     )
 
 
-def _only_column(model: Any) -> str:
+def _only_column(model: Any, inputs_alone: bool) -> str:
     from backsim_core.language.checker import check_text
 
     if not isinstance(model, str):
         raise _invalid("An array given as the data needs a model, to name its column.")
     with refusals_made_public():
-        names = check_text(model).columns
+        checked = check_text(model)
+    inputs = [name for name in checked.columns if name not in checked.observed]
+    names = inputs if inputs and inputs_alone else checked.columns
     if len(names) != 1:
         raise _invalid(
             f"The model reads {len(names)} columns ({', '.join(names)}), so the data must name "

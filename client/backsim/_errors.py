@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
 from backsim_core import errors as core
@@ -55,6 +56,14 @@ class ServerError(BacksimError):
 
 class DataWarning(UserWarning):
     """A data file was read, but check that it was read as you meant."""
+
+
+def optional(module: str, extra: str) -> Any:
+    """Import a library that only an extra installs."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(f"This needs {module}: pip install 'backsim[{extra}]'") from error
 
 
 @contextmanager

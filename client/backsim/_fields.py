@@ -15,17 +15,23 @@ from backsim._files import read_columns, read_text
 def plain_job(fields: Mapping[str, Any]) -> dict[str, Any]:
     """Read the files that the fields name, and convert their values. None means left out."""
     job = {name: value for name, value in fields.items() if value is not None}
-    data = job.pop("data", None)
+    tables = {name: job.pop(name) for name in ("data", "future") if name in job}
     if "model" in job:
         job["model"] = _model_text(job["model"])
     try:
         job = {name: _plain(value, name) for name, value in job.items()}
     except RecursionError:
         raise _invalid("A field of the job contains itself.") from None
-    if isinstance(data, str | os.PathLike):
-        job["data"] = read_columns(Path(data))
-    elif data is not None:
-        job["data"] = as_columns(data, job.get("model"), job.get("time"))
+    options = job.pop("read", {})
+    if not isinstance(options, dict):
+        raise _invalid("'read' must map the reader's options to values, as in {decimal: comma}.")
+    if options and not any(isinstance(table, str | os.PathLike) for table in tables.values()):
+        raise _invalid("'read' holds options for a file, but neither 'data' nor 'future' is one.")
+    for name, table in tables.items():
+        if isinstance(table, str | os.PathLike):
+            job[name] = read_columns(Path(table), options)
+        else:
+            job[name] = as_columns(table, job, is_future=name == "future")
     return job
 
 

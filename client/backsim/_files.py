@@ -1,34 +1,60 @@
 """Read the files that a job can name: its model, its data and the job file itself."""
 
-import codecs
 import json
 import os
+import re
 import warnings
 from pathlib import Path
 from typing import Any
 
-from backsim._errors import DataWarning, InvalidJobError
+from backsim._errors import DataWarning, InvalidJobError, refusals_made_public
 from backsim_core.errors import JobError
-from backsim_core.jobs.tables import read_table
+from backsim_core.jobs.tables import parse_options, read_table
+from backsim_core.jobs.tables.decoding import decode
+from backsim_core.jobs.tables.json_tables import without_repeats
+
+# YAML forbids tabs nearly everywhere. One that is quoted alone is meant.
+_LAYOUT_TAB = re.compile(r"""(?<!['"])\t|\t(?!['"])""")
 
 
 def read_text(path: Path, role: str) -> str:
-    content = _read_bytes(path, role)
-    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return content.decode("utf-16" if is_utf16 else "utf-8-sig")
-    except UnicodeDecodeError:
-        raise _unreadable(path, role, "it is not UTF-8 text") from None
+        text, assumed = decode(read_bytes(path, role))
+    except ValueError as error:
+        raise unreadable(path, role, str(error)) from None
+    if assumed:
+        warn_of(path, [{"message": f"The file is not UTF-8, and was read as {assumed}."}])
+    return text
 
 
-def read_columns(path: Path) -> dict[str, list[Any]]:
+def read_data(path: str | os.PathLike[str], **options: Any) -> dict[str, list[Any]]:
+    """Read a data file into columns, exactly as a job or an upload would.
+
+    Args:
+        path: CSV or other delimited text, xlsx, JSON or Parquet, compressed or not.
+        **options: What the file leaves open: `encoding`, `separator`, `decimal`, `date_order`,
+            `header_line`, `missing`, `sheet` and `sort_by`.
+
+    Raises:
+        InvalidJobError: The file cannot be read, or can be read in two ways.
+    """
+    return read_columns(Path(path), options)
+
+
+def read_columns(path: Path, options: dict[str, Any]) -> dict[str, list[Any]]:
+    with refusals_made_public():
+        parsed = parse_options(options)
     try:
-        table = read_table(_read_bytes(path, "data"))
+        table = read_table(read_bytes(path, "data"), parsed)
     except JobError as error:
         raise InvalidJobError(error.code, f"{path}: {error.message}") from None
-    for warning in table.warnings:
-        warnings.warn(f"{path}: {warning['message']}", DataWarning, stacklevel=2)
+    warn_of(path, table.warnings)
     return table.columns
+
+
+def warn_of(path: Path, doubts: list[dict[str, str]]) -> None:
+    for doubt in doubts:
+        warnings.warn(f"{path}: {doubt['message']}", DataWarning, stacklevel=4)
 
 
 def read_job(path: Path) -> dict[str, Any]:
@@ -37,26 +63,19 @@ def read_job(path: Path) -> dict[str, Any]:
     try:
         fields = _parse_json(text) if path.suffix.lower() == ".json" else _parse_yaml(text)
     except (ValueError, RecursionError) as error:
-        raise _unreadable(path, "job", str(error)) from None
+        raise unreadable(path, "job", str(error)) from None
     if not isinstance(fields, dict) or not all(isinstance(name, str) for name in fields):
-        raise _unreadable(path, "job", "it must map fields to values, as in 'task: sample'")
-    for name in ("model", "data"):
+        raise unreadable(path, "job", "it must map fields to values, as in 'task: sample'")
+    for name in ("model", "data", "future"):
         value = fields.get(name)
         # No model fits on one line.
         if isinstance(value, str) and "\n" not in value:
-            fields[name] = path.parent / os.path.expanduser(value)
+            # A job file from Windows should find its files here too.
+            fields[name] = path.parent / os.path.expanduser(value.replace("\\", "/"))
     return fields
 
 
 def _parse_json(text: str) -> Any:
-    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        mapping = {}
-        for key, value in pairs:
-            if key in mapping:
-                raise ValueError(f'found duplicate key "{key}"')
-            mapping[key] = value
-        return mapping
-
     return json.loads(text, object_pairs_hook=without_repeats)
 
 
@@ -66,7 +85,7 @@ def _parse_yaml(text: str) -> Any:
 
     try:
         # The pure parser is the one that follows YAML 1.2: 1e-3 is a number and `on` is a name.
-        return YAML(typ="safe", pure=True).load(text)
+        return YAML(typ="safe", pure=True).load(_LAYOUT_TAB.sub("    ", text))
     except MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         problem = error.problem or error.context
@@ -75,12 +94,12 @@ def _parse_yaml(text: str) -> Any:
         raise ValueError(f"it is not valid YAML ({error})") from None
 
 
-def _read_bytes(path: Path, role: str) -> bytes:
+def read_bytes(path: Path, role: str) -> bytes:
     try:
         return Path(os.path.expanduser(path)).read_bytes()
     except (OSError, ValueError) as error:
-        raise _unreadable(path, role, getattr(error, "strerror", None) or str(error)) from None
+        raise unreadable(path, role, getattr(error, "strerror", None) or str(error)) from None
 
 
-def _unreadable(path: Path, role: str, reason: str) -> InvalidJobError:
+def unreadable(path: Path, role: str, reason: str) -> InvalidJobError:
     return InvalidJobError("unreadable_file", f"Cannot read the {role} file {path}: {reason}.")

@@ -1,5 +1,6 @@
 """Run a job in this process."""
 
+import json
 from typing import Any
 
 from backsim._errors import JobFailedError, refusals_made_public
@@ -33,4 +34,4 @@ def run(*, progress: bool = True, **fields: Any) -> Result:
             outcome = engine.run(job, lambda fraction: show("running", fraction))
         except JobError as error:
             raise JobFailedError(error.code, error.message) from None
-    return Result(outcome.result, outcome.arrays)
+    return Result(outcome.result, outcome.arrays, json.loads(job.request.model_dump_json()))

@@ -1,29 +1,82 @@
-"""A result as text."""
+"""A result as tables, in text or for a notebook."""
 
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from html import escape
+from typing import Any, NamedTuple
 
 _WIDTH = 100
 _ROWS_SHOWN = 5
 _STATE_TITLES = {"simulate": "Simulated states", "filter": "Filtered states"}
 _FIXED_FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f", "mcse": ".2g"}
+_FIXED_FORMATS |= {"rows": "d", "in 50% band": ".0%", "in 95% band": ".0%"}
 
-Statistics = dict[str, float]
+Statistics = dict[str, float | None]
+
+
+class _Section(NamedTuple):
+    lines: list[str]
+    table: Sequence[list[str]] = ()
+    """The headings, then the rows."""
 
 
 def summarize(result: dict[str, Any]) -> str:
-    state_title = _STATE_TITLES.get(result["task"], "Smoothed states")
-    sections = [
-        _heading(result),
-        _log_likelihood(result),
-        _parameters(result.get("parameters", {})),
-        _series(state_title, result.get("states", {}), result["time"]),
-        _series("Simulated observations", result.get("observations", {}), result["time"]),
-        _warnings(result["warnings"]),
+    return "\n\n".join(
+        "\n".join([*(part for line in lines for part in _wrap(line)), *aligned(table)])
+        for lines, table in _sections(result)
+    )
+
+
+def summarize_in_html(result: dict[str, Any]) -> str:
+    """With no style of its own, so that it follows the notebook's theme."""
+
+    def row(cells: list[str], tag: str) -> str:
+        return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+    parts = []
+    for lines, table in _sections(result):
+        text = "<br>".join(map(escape, lines))
+        parts.append(f"<p><b>{text}</b></p>" if table else f"<p>{text}</p>")
+        if table:
+            body = "".join(row(cells, "td") for cells in table[1:])
+            parts.append(
+                f"<table><thead>{row(table[0], 'th')}</thead><tbody>{body}</tbody></table>"
+            )
+    return f"<div>{''.join(parts)}</div>"
+
+
+def state_title(task: str) -> str:
+    return _STATE_TITLES.get(task, "Smoothed states")
+
+
+def aligned(table: Sequence[list[str]]) -> list[str]:
+    """The first column to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return [
+        "  ".join(["", name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        for name, *cells in table
     ]
-    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def _sections(result: dict[str, Any]) -> list[_Section]:
+    time, forecast = result["time"], result.get("forecast", {})
+    kind = "Simulated" if result["task"] == "simulate" else "Fitted"
+    sections = [
+        _Section(_heading(result)),
+        _Section(_log_likelihood(result)),
+        _parameters(result.get("parameters", {})),
+        _series(state_title(result["task"]), result.get("states", {}), time),
+        _series(f"{kind} observations", result.get("observations", {}), time),
+        _coverage(result.get("predictions", {})),
+        _series("Forecast", forecast_series(forecast), forecast.get("time", [])),
+        _Section([f"Warning ({item['code']}): {item['message']}" for item in result["warnings"]]),
+    ]
+    return [section for section in sections if section.lines]
+
+
+def forecast_series(forecast: dict[str, Any]) -> dict[str, Any]:
+    return forecast.get("states", {}) | forecast.get("observations", {})
 
 
 def _heading(result: dict[str, Any]) -> list[str]:
@@ -33,8 +86,8 @@ def _heading(result: dict[str, Any]) -> list[str]:
     return [
         f"Task: {result['task']}, {rows} row{'s' * (rows != 1)}, seed {result['seed']}, "
         f"{result['timing']['compute_seconds']:.2f} s of computing",
-        *_wrap(", ".join([f"Method: {name}", *(f"{key}={options[key]}" for key in options)])),
-        *_wrap(f"  {reason}"),
+        ", ".join([f"Method: {name}", *(f"{key}={options[key]}" for key in options)]),
+        *([f"  {reason}"] if reason else []),
     ]
 
 
@@ -46,39 +99,46 @@ def _log_likelihood(result: dict[str, Any]) -> list[str]:
     return [f"Log-likelihood: {result['log_likelihood']:.3f}{precision}"]
 
 
-def _parameters(parameters: dict[str, Any]) -> list[str]:
-    rows = [([name], _flatten(summary)) for name, summary in parameters.items()]
-    return ["Parameters", *_table([""], rows)] if rows else []
+def _parameters(parameters: dict[str, Any]) -> _Section:
+    rows = [([name], flatten(summary)) for name, summary in parameters.items()]
+    return _Section(["Parameters"], _table([""], rows)) if rows else _Section([])
 
 
-def _series(title: str, series: dict[str, Any], time: list[Any]) -> list[str]:
+def _series(title: str, series: dict[str, Any], time: list[Any]) -> _Section:
     if not series:
-        return []
+        return _Section([])
     shown = sorted({round(k * (len(time) - 1) / (_ROWS_SHOWN - 1)) for k in range(_ROWS_SHOWN)})
     if not any(any(summary["sd"]) for summary in series.values()):
         # One trajectory: every statistic would repeat the same number.
         series = {name: {"value": summary["mean"]} for name, summary in series.items()}
     rows = [
-        ([name, str(time[row])], {key: values[row] for key, values in _flatten(summary).items()})
+        ([name, str(time[row])], {key: values[row] for key, values in flatten(summary).items()})
         for name, summary in series.items()
         for row in shown
     ]
     if len(shown) < len(time):
         title += f" ({len(shown)} of {len(time)} rows)"
-    return [title, *_table(["", "time"], rows)]
+    return _Section([title], _table(["", "time"], rows))
 
 
-def _warnings(warnings: list[dict[str, str]]) -> list[str]:
-    return [
-        line for item in warnings for line in _wrap(f"Warning ({item['code']}): {item['message']}")
-    ]
+def _coverage(predictions: dict[str, Any]) -> _Section:
+    rows: list[tuple[list[str], Statistics]] = []
+    for name, summary in predictions.items():
+        if offsets := [abs(pit - 0.5) for pit in summary["pit"] if pit is not None]:
+            shares = {
+                f"in {level}% band": sum(200 * offset <= level for offset in offsets) / len(offsets)
+                for level in (50, 95)
+            }
+            rows.append(([name], {"rows": len(offsets), **shares}))
+    title = "Observed values against their one-step predictions"
+    return _Section([title], _table([""], rows)) if rows else _Section([])
 
 
 def _wrap(text: str) -> list[str]:
     return textwrap.wrap(text, _WIDTH, subsequent_indent="  ")
 
 
-def _flatten(summary: dict[str, Any]) -> dict[str, Any]:
+def flatten(summary: dict[str, Any]) -> dict[str, Any]:
     """Give each quantile a column of its own, headed by its percentage."""
     flat: dict[str, Any] = {}
     for key, value in summary.items():
@@ -89,22 +149,19 @@ def _flatten(summary: dict[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def _table(label_headings: list[str], rows: Sequence[tuple[list[str], Statistics]]) -> list[str]:
+def _table(
+    label_headings: list[str], rows: Sequence[tuple[list[str], Statistics]]
+) -> list[list[str]]:
     keys = list(dict.fromkeys(key for _, statistics in rows for key in statistics))
-    lines = [[*label_headings, *keys]]
-    lines += [[*labels, *(_number(key, values) for key in keys)] for labels, values in rows]
-    name_width, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
-    return [
-        "  ".join(["", name.ljust(name_width), *map(str.rjust, cells, widths)])
-        for name, *cells in lines
-    ]
+    body = [[*labels, *(_number(key, values) for key in keys)] for labels, values in rows]
+    return [[*label_headings, *keys], *body]
 
 
 def _number(key: str, statistics: Statistics) -> str:
     """Write a value to the place where its spread has three digits."""
-    if key not in statistics:
+    value = statistics.get(key)
+    if value is None:
         return "-"
-    value = statistics[key]
     if key in _FIXED_FORMATS:
         return format(value, _FIXED_FORMATS[key])
     spread = statistics.get("sd") or statistics.get("se") or 0.0

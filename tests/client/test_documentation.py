@@ -14,8 +14,9 @@ def blocks(language):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGE, re.DOTALL | re.MULTILINE)
 
 
-def test_the_python_examples(server_url, monkeypatch, capsys):
-    monkeypatch.chdir(REPOSITORY)
+def test_the_python_examples(server_url, tmp_path, monkeypatch, capsys):
+    (tmp_path / "examples").symlink_to(REPOSITORY / "examples")
+    monkeypatch.chdir(tmp_path)
     names = {}
     for block in blocks("python"):
         exec(block.replace("http://127.0.0.1:8000", server_url), names)

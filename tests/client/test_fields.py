@@ -140,6 +140,8 @@ def test_numpy_values_work_in_every_field():
         ({"data": {"y": pd.Series(Y), "u": pd.Series(Y)[::-1]}}, "different indexes"),
         ({"data": Y, "model": MODEL + "  z ~ Normal(x, 1)"}, r"2 columns \(y, z\)"),
         ({"data": "absent.csv"}, "data file absent.csv: No such file"),
+        ({"data": Y, "read": {"decimal": ","}}, "neither 'data' nor 'future' is one"),
+        ({"data": "a.csv", "read": {"sheets": "A"}}, "Did you mean 'sheet'"),
         ({"model": "model.txt"}, r"Path\('model.txt'\)"),
         ({"parameters": {"a": np.nan}}, "parameters.a is nan"),
         ({"method": {"name": print}}, "method.name is a builtin_function"),
@@ -154,6 +156,44 @@ def test_doubts_about_a_csv_file_are_warnings(tmp_path):
     (tmp_path / "y.csv").write_text("y\n1\n\n3\n")
     with pytest.warns(backsim.DataWarning, match="line 3"):
         assert columns(tmp_path / "y.csv") == {"y": Y}
+
+
+def test_the_readers_options_reach_the_data_and_the_future(tmp_path):
+    (tmp_path / "past.csv").write_text("u;y\n1,234;-\n")
+    (tmp_path / "next.csv").write_text("u\n2,345\n")
+    (tmp_path / "job.yaml").write_text(
+        "data: past.csv\nfuture: next.csv\nread: {decimal: comma, missing: '-'}"
+    )
+    job = plain_job(read_job(tmp_path / "job.yaml"))
+    assert job == {"data": {"u": [1.234], "y": [None]}, "future": {"u": [2.345]}}
+    assert backsim.read_data(tmp_path / "next.csv", decimal=".") == {"u": [2345]}
+    with pytest.raises(backsim.InvalidJobError, match=r"next\.csv: .*option decimal"):
+        backsim.read_data(tmp_path / "next.csv")
+
+
+def test_the_future_takes_frames_and_arrays():
+    def future(table, **fields):
+        model = "inputs: u" + MODEL.replace("x[t-1]", "x[t-1] + u")
+        return plain_job({"model": model, "future": table, **fields})["future"]
+
+    assert future(np.array([1, np.nan, 3])) == {"u": Y}
+    assert future(Y, columns={"u": "Pump"}) == {"Pump": Y}
+    assert future(pd.DataFrame({"u": Y}), time="index") == {"u": Y}
+    dated = pd.DataFrame({"u": Y}, index=pd.DatetimeIndex(DAYS, name="Day"))
+    assert future(dated, time="day") == {"u": Y, "Day": DAYS}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+def test_a_job_file_with_tabs_reads_as_a_clean_one(tmp_path, encoding, ending):
+    model = MODEL.strip().replace("  ", "\t").replace("\n", "\n\t")
+    text = f"task:\tfilter\t# now\nmethod:\n\tname: kalman\t\n\t\nmodel: |\n\t{model}\n"
+    (tmp_path / "job.yaml").write_bytes(text.replace("\n", ending).encode(encoding))
+    assert read_job(tmp_path / "job.yaml") == {
+        "task": "filter",
+        "method": {"name": "kalman"},
+        "model": MODEL.lstrip().replace("  ", "    "),
+    }
 
 
 def test_yaml_numbers_and_names_mean_what_they_look_like(tmp_path):
@@ -193,7 +233,7 @@ def test_paths_are_relative_to_the_job_file(tmp_path, name, text, encoding):
     [
         ("job.yaml", "", "must map fields"),
         ("job.yaml", "task: filter\nseed: 1\nseed: 2\n", 'line 3.*duplicate key "seed"'),
-        ("job.yaml", "method:\n\tname: pgas\n", "line 2, column 1"),
+        ("job.yaml", "method:\n  name: a: b\n", "line 2, column 10"),
         ("job.yaml", "task: !!python/name:os.getcwd\n", "line 1"),
         ("job.yaml", "start: &a {x: *a}\n", "contains itself"),
         ("job.yaml", "model: absent.txt\n", "model file .*absent.txt"),

@@ -1,4 +1,5 @@
 import json
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -69,6 +70,34 @@ def test_a_single_trajectory_is_shown_as_its_values():
     path = {"mean": [0.25], "sd": [0.0], "quantiles": {level: [0.25] for level in LEVELS}}
     lines = result_with(task="simulate", observations={"y": path}).summary().splitlines()
     assert lines[-3:] == ["Simulated observations", "     time  value", "  y     1   0.25"]
+
+
+def test_estimates_checks_and_forecasts_have_their_tables():
+    one = {"mean": [1.0], "sd": [1.0], "quantiles": {level: [1.0] for level in LEVELS}}
+    blank = {"mean": [None], "sd": [None], "quantiles": {level: [None] for level in LEVELS}}
+    result = result_with(
+        task="fit",
+        method={"name": "kalman_ml", "reason": "It is <b>linear</b>."},
+        parameters={"a": {"estimate": 1.23456, "se": 0.1}, "b": {"estimate": 2.0}},
+        states={"x": one | {"mcse": [0.0123]}},
+        observations={"y": one, "z": blank},
+        predictions={"y": one | {"pit": [0.5, 0.9, 0.99, 0.1, None]}},
+        forecast={"time": [2], "states": {"x": one}, "observations": {"y": one}},
+    )
+    lines = [" ".join(line.split()) for line in result.summary().splitlines()]
+    for line in ["It is <b>linear</b>.", "a 1.235 0.100", "b 2 -", "Fitted observations"]:
+        assert line in lines
+    assert "x 1 1.00 1.00 1.00 1.00 1.00 0.012" in lines
+    assert "z 1 - - - - -" in lines
+    assert "y 4 25% 75%" in lines
+    assert [line[:3] for line in lines[-4:]] == ["For", "tim", "x 2", "y 2"]
+    assert np.isnan(result.observations["z"]["mean"][0])
+    assert np.isnan(result.predictions["y"]["pit"][-1])
+    assert result.forecast["time"] == [2]
+
+    page = ElementTree.fromstring(result._repr_html_().replace("<br>", "<br/>"))
+    assert "It is <b>linear</b>." in "".join(page.itertext())
+    assert [cell.text for cell in page.find("table/tbody/tr")] == ["a", "1.235", "0.100"]
 
 
 @settings(derandomize=True, deadline=None, database=None)

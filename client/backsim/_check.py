@@ -1,0 +1,80 @@
+"""What `backsim check` does: say how a job, a model or a data file is understood."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from backsim._commands import job_fields, reader_flags, warnings_on_stderr
+from backsim._errors import BacksimError, refusals_made_public
+from backsim._fields import plain_job
+from backsim._files import read_columns, read_text
+from backsim._summary import aligned
+from backsim_core.limits import Limits
+
+_JOB_SUFFIXES = (".yaml", ".yml", ".json")
+
+
+def check(options: Namespace) -> None:
+    path = options.file
+    if path is None and options.data is None:
+        raise BacksimError("invalid_request", "Name a job file, a model file or --data FILE.")
+    with warnings_on_stderr(), refusals_made_public():
+        if path is not None and path.suffix.lower() in _JOB_SUFFIXES:
+            _job(plain_job(job_fields(path, options)))
+            return
+        if path is not None:
+            _model(_model_text(path))
+        if options.data is not None:
+            _data(read_columns(options.data, reader_flags(options)))
+
+
+def _model_text(path: Path) -> str:
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet"):
+        raise BacksimError("invalid_request", f"To check a data file, give --data {path}.")
+    return read_text(path, "model")
+
+
+def _job(fields: dict[str, Any]) -> None:
+    from backsim_core.jobs.headers import match_headers
+    from backsim_core.jobs.preparation import prepare
+    from backsim_core.jobs.request import parse_request
+
+    if "dataset" in fields:
+        raise BacksimError("invalid_request", "The job names an upload; check it with --data FILE.")
+    request = parse_request(fields)
+    _model(request.model)
+    if request.data:
+        _data(request.data)
+    job = prepare(request, Limits())
+    headers = list(request.data or ())
+    matches = match_headers(job.problem.model.columns, request.time, request.columns or {}, headers)
+    for name, header in matches.items():
+        if name != header:
+            print(f"{name} is read from the column {header!r}.")
+    for warning in job.warnings:
+        print(f"Warning ({warning.code}): {warning.message}")
+    print(f"The job can run: {request.task}, {job.problem.series.rows} rows.", flush=True)
+
+
+def _model(text: str) -> None:
+    from backsim_core.jobs.model_report import check_model
+
+    report = check_model(text, Limits())
+    lists = {part: getattr(report, part) for part in ("states", "parameters", "inputs", "observed")}
+    lists |= {
+        f"to {task}": methods for task, methods in report.methods.items() if task != "simulate"
+    }
+    print("Model")
+    for title, names in lists.items():
+        print(f"  {title:<10}  {', '.join(names) or '-'}")
+    print(flush=True)
+
+
+def _data(columns: dict[str, list[Any]]) -> None:
+    table = [["", "rows", "missing", "text", "first", "last"]]
+    for name, cells in columns.items():
+        counts = len(cells), cells.count(None), sum(isinstance(cell, str) for cell in cells)
+        ends = [*cells[:1], *cells[-1:]] or [None, None]
+        # repr keeps a file's control characters from the terminal.
+        table.append([repr(name), *map(str, counts), *(f"{cell!r:.30}" for cell in ends)])
+    print("Data", *aligned(table), "", sep="\n", flush=True)

@@ -1,0 +1,167 @@
+"""What the commands for jobs and results do. Only what was asked for goes to stdout."""
+
+import json
+import os
+import shlex
+import shutil
+import signal
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from backsim._client import Client
+from backsim._errors import BacksimError, DataWarning, ServerError
+from backsim._fields import plain_job
+from backsim._files import read_job
+from backsim._progress import is_watched
+from backsim._result import Result, load
+from backsim._summary import aligned
+from backsim_core.errors import suggestion
+from backsim_core.examples import list_examples
+from backsim_core.jobs.tables import ReadOptions
+
+
+def run(options: Namespace) -> None:
+    # Files come first, so that a wrong path is reported before a server is started.
+    _check_outputs(options)
+    with warnings_on_stderr():
+        job = plain_job(job_fields(options.job, options))
+    with Client(options.server) if options.server else _private_client() as client:
+        _deliver(client._send(job).result(), options)
+
+
+def result(options: Namespace) -> None:
+    _check_outputs(options)
+    if os.path.exists(options.id) or "." in options.id:
+        _deliver(load(options.id), options)
+        return
+    with _client(options) as client:
+        _deliver(client.job(options.id).result(), options)
+
+
+def jobs(options: Namespace) -> None:
+    with _client(options) as client:
+        found = client.jobs(options.limit)
+    rows = [
+        [
+            *(job[key] for key in ("id", "task", "method", "status")),
+            f"{job['progress']:.0%}",
+            job["created_at"][:19].replace("T", " "),
+        ]
+        for job in found
+    ]
+    table = aligned([["id", "task", "method", "status", "done", "created (UTC)"], *rows])
+    text = "\n".join(line.strip() for line in table) if found else "There are no jobs."
+    print(json.dumps(found) if options.json else text, flush=True)
+
+
+def cancel(options: Namespace) -> None:
+    with _client(options) as client:
+        # All are looked up first, so that a mistyped id cancels nothing.
+        for job in [client.job(job_id) for job_id in options.ids]:
+            job.cancel()
+            print(job.id, job.info()["status"], flush=True)
+
+
+def examples(options: Namespace) -> None:
+    known = list_examples()
+    if options.name is None:
+        width = max(map(len, known))
+        for name, example in known.items():
+            print(name.ljust(width), example.description, sep="  ")
+        print("\nCopy one into a new folder with: backsim examples NAME [FOLDER]", flush=True)
+        return
+    if options.name not in known:
+        hint = suggestion(options.name, known) or f" The examples are {', '.join(known)}."
+        raise BacksimError("not_found", f"There is no example {options.name!r}.{hint}")
+    folder = options.folder or Path(options.name)
+    files = [file for file in known[options.name].folder.iterdir() if file.is_file()]
+    if taken := [file.name for file in files if (folder / file.name).exists()]:
+        raise BacksimError("exists", f"{folder / taken[0]} is already there. Name another folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    for file in files:
+        shutil.copyfile(
+            file, folder / file.name
+        )  # not its mode: an installed copy may be read-only
+    print(f"Copied. Run it with: backsim run {shlex.quote(str(folder / 'job.yaml'))}", flush=True)
+
+
+def job_fields(path: Path, options: Namespace) -> dict[str, Any]:
+    """A job file's fields, with the flags in place of what they override."""
+    fields = read_job(path)
+    if options.data is not None:
+        fields |= {"data": options.data, "dataset": None}
+    if (flags := reader_flags(options)) and isinstance(fields.get("read") or {}, dict):
+        fields["read"] = (fields.get("read") or {}) | flags
+    return fields
+
+
+def reader_flags(options: Namespace) -> dict[str, Any]:
+    given = {name: getattr(options, name) for name in ReadOptions.model_fields}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+@contextmanager
+def warnings_on_stderr() -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        try:
+            yield
+        finally:
+            for warning in caught:
+                print(f"backsim: warning: {warning.message}", file=sys.stderr)
+
+
+def _client(options: Namespace) -> Client:
+    # Someone at a terminal should soon hear that no server is there.
+    return Client(options.server, retry_seconds=60 if "id" in options else 3)
+
+
+def _check_outputs(options: Namespace) -> None:
+    """Before the job runs, since a private server's result is lost if it cannot be written."""
+    if options.table and not options.csv:
+        raise BacksimError("invalid_request", "--table chooses what --csv writes, so give --csv.")
+    for path in filter(None, (options.save, options.report, options.csv)):
+        if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+            message = f"Cannot write {path}: name a file in a folder that exists and is writable."
+            raise BacksimError("unwritable_file", message)
+
+
+def _deliver(found: Result, options: Namespace) -> None:
+    try:
+        print(json.dumps(found.to_dict()) if options.json else found.summary(), flush=True)
+    finally:  # the files are wanted even if stdout was a pipe that has closed
+        for path, write in (
+            (options.save, found.save),
+            (options.report, found.report),
+            (options.csv, lambda path: found.to_csv(path, options.table)),
+        ):
+            if path is not None:
+                write(path)
+                print(f"Wrote {path}", file=sys.stderr)
+
+
+@contextmanager
+def _private_client() -> Iterator[Client]:
+    if is_watched():
+        print("Starting a private server for this job.", file=sys.stderr)
+    from backsim_service.stack import StartupError, temporary_stack
+
+    # Dying at once would leave the stack's folder behind.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    try:
+        with temporary_stack() as url, Client(url) as client:
+            yield client
+    except StartupError as error:
+        raise ServerError("startup_failed", str(error)) from None
+    except (KeyboardInterrupt, ServerError) as interruption:
+        # Replaces the advice on reattaching: this job is gone with its server.
+        interruption.__notes__ = [
+            "The job ended with its private server. To run jobs that outlive this command, "
+            "start `backsim serve` and give --server."
+        ]
+        raise
