@@ -16,12 +16,12 @@ from backsim_core.fitting.options import FitOptions, ParticleFitOptions
 from backsim_core.fitting.refinement import Refinement, Round, begin
 from backsim_core.fitting.scale import Scale
 from backsim_core.fitting.search import find_start
-from backsim_core.fitting.surface import KalmanSurface, ParticleSurface, Surface
+from backsim_core.fitting.surface import KalmanSurface, PASS_WORK, ParticleSurface, Surface
 from backsim_core.jobs.method import Problem, Unit
 from backsim_core.jobs.protocol import Arrays, Budget, Slice, prefixed, under
 from backsim_core.numerics.streams import new_stream
 
-MOST_ROUNDS, REFINEMENT_WORK = 30, 1.2e10
+MOST_ROUNDS, REFINEMENT_WORK = 30, 2.5e10
 _LONGEST_STAGE = 4
 """In first stages."""
 
@@ -103,13 +103,14 @@ class _Course:
         point = iterates[-1] if surface.is_exact else iterates[len(iterates) // 2 :].mean(axis=0)
         self._arrive(surface, point if surface.height(point) > -math.inf else iterates[-1])
         self._set(last=iterates[-1], iterations=done + len(iterates) - 1)
-        allowed = 0.01 if surface.is_exact else 0.2 + surface.noise
+        allowed = 0.01 if surface.is_exact else 0.2 + min(surface.noise, 3) / 1.5
         is_level = done > 0 and not state["height"] > before + allowed
         is_level |= len(iterates) <= len(numbers)
         is_last = len(iterates) <= len(numbers) or numbers.stop > options.iterations
         if not is_last and not (is_level and options.refine):
             return Phase.CLIMB
         self._set(may_move=options.refine and is_level)
+        self._calibrate(surface, state["point"])
         state.update(prefixed("refinement", asdict(begin(surface, state["point"]))))
         return Phase.REFINE
 
@@ -118,7 +119,7 @@ class _Course:
         Round(surface, refinement, bool(state["may_move"])).run()
         if (refinement.point != state["point"]).any():
             self._emit(iterates=refinement.point[None])
-            self._arrive(surface, refinement.point)
+            self._calibrate(surface, refinement.point)
         state.update(prefixed("refinement", asdict(refinement)))
         self._set(rounds=state["rounds"] + 1, work=state["work"] + surface.work)
         most_rounds = MOST_ROUNDS if state["may_move"] else MOST_ROUNDS // 4
@@ -135,10 +136,13 @@ class _Course:
         return Phase.DONE
 
     def _arrive(self, surface: Surface, point: Any) -> None:
-        particles, noise = surface.calibrate(point)
+        """Far from the peak the likelihood is noisy, and a rough value is all that is needed."""
+        self._calibrate(surface, point, PASS_WORK / 10)
+        self._set(last=point, height=surface.mean_height(point, surface.noise / 3))
+
+    def _calibrate(self, surface: Surface, point: Any, most_work: float = PASS_WORK) -> None:
+        particles, noise = surface.calibrate(point, most_work)
         self._set(point=point, particles=particles, noise=noise)
-        if self.state["phase"] <= Phase.CLIMB:
-            self._set(last=point, height=surface.mean_height(point, noise / 2.5))
 
     def _set(self, **values: Any) -> None:
         self.state.update((name, np.array(value)) for name, value in values.items())

@@ -126,8 +126,11 @@ def _allowed_pieces(
 
 
 def _probes(random: np.random.Generator, low: float, high: float) -> Floats:
-    """Spread over many orders of magnitude, and close to each finite end."""
-    size, sign = 10 ** random.uniform(-3, 3, _PROBES), random.choice([-1.0, 1.0], _PROBES)
+    """Spread over many orders of magnitude, and close to each finite end.
+
+    None is so large that its exponential underflows, since zero would pass for either sign.
+    """
+    size, sign = 10 ** random.uniform(-3, 2.3, _PROBES), random.choice([-1.0, 1.0], _PROBES)
     if math.isfinite(low) and math.isfinite(high):
         return low + (high - low) * size / (1 + size)
     return low + size if math.isfinite(low) else high - size if math.isfinite(high) else sign * size

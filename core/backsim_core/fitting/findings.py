@@ -9,17 +9,17 @@ import numpy as np
 
 from backsim_core.errors import JobError
 from backsim_core.filters.failures import collapse_warnings
+from backsim_core.fitting.plateaus import TO_A_LIMIT, Standing
 from backsim_core.fitting.scale import Scale
-from backsim_core.fitting.search import Standing
 from backsim_core.jobs.method import Findings, Problem
 from backsim_core.jobs.protocol import Arrays
 from backsim_core.jobs.result import JobWarning
 from backsim_core.jobs.summaries import by_name, log_mean_likelihood, summarise
+from backsim_core.numerics.arrays import Floats
 
 _ITERATES_SHOWN = 1000
 _FAR, _IMPRECISE = 0.3, 0.2
 """In standard errors."""
-_TO_A_LIMIT = (Standing.AT_LOW_END, Standing.AT_HIGH_END)
 
 
 class Ending:
@@ -33,17 +33,35 @@ class Ending:
         self.height_error = self.likelihood.get("log_likelihood_se", 0.0)
         self.estimates = scale.parameters_at(found["point"])
         slopes = scale.jacobian_at(found["point"])
-        self.spread, ridges, wobble = (slopes @ found[k] for k in ("spread", "ridges", "wobble"))
-        self.errors, on_ridges, self.wobbles = (
-            np.hypot.reduce(part, axis=1, initial=0.0) for part in (self.spread, ridges, wobble)
-        )
+        self.spread = slopes @ found["spread"]
+        self.errors, self.wobbles = _lengths(self.spread), _lengths(slopes @ found["wobble"])
+        as_likely = np.clip(found["point"] + found["ridges"].T, -scale.farthest, scale.farthest)
+        on_ridges = np.abs(scale.parameters_at(as_likely) - self.estimates).max(axis=0, initial=0)
         standings = found["standings"]
-        self.is_at_limit = np.isin(standings, _TO_A_LIMIT)
+        self.is_at_limit = np.isin(standings, TO_A_LIMIT)
         is_adrift = (standings == Standing.FLAT) | (on_ridges > 0.5 * self.errors)
         self.is_adrift = is_adrift & ~self.is_at_limit
         self.has_error = (self.errors > 0) & np.isfinite(self.errors)
-        self.has_error &= ~self.is_adrift & ~self.is_at_limit
+        self.has_error &= ~self.is_adrift & ~self.is_at_limit & bool(found["is_settled"])
         self.is_converged = bool(found["is_settled"] and found["distance"] <= _FAR)
+
+    def differs_from(self, other: "Ending") -> Any:
+        """By parameter, of those that have a standard error there."""
+        allowed = 0.5 * other.errors + 4 * np.hypot(other.wobbles, self.wobbles)
+        return other.has_error & (np.abs(self.estimates - other.estimates) > allowed)
+
+    def is_like(self, other: "Ending") -> bool:
+        is_whole = self.is_converged and self.has_error.all() and other.has_error.all()
+        return self is other or bool(is_whole and not self.differs_from(other).any())
+
+    def pool(self, alike: Sequence["Ending"]) -> None:
+        """Starts that reached the same peak have each measured its curvature."""
+        self.spread = np.hstack([ending.spread for ending in alike]) / math.sqrt(len(alike))
+        self.errors = _lengths(self.spread)
+
+
+def _lengths(rows: Floats) -> Floats:
+    return np.hypot.reduce(rows, axis=1, initial=0.0)
 
 
 def combine(problem: Problem[Any], outputs: list[Arrays]) -> Findings:
@@ -53,6 +71,7 @@ def combine(problem: Problem[Any], outputs: list[Arrays]) -> Findings:
     if not endings:
         raise JobError(*failures[0])
     best, rows = _best(endings), slice(series.first_step, None)
+    best.pool([ending for ending in endings if ending.is_like(best)])
     fields = {
         **best.likelihood,
         "parameters": dict(zip(names, _summaries(problem, best), strict=True)),
@@ -144,7 +163,7 @@ def _doubts(problem: Problem[Any], best: Ending) -> Iterator[JobWarning]:
             "model, widen the range if a prior set it, or use the task 'sample'."
         )
         yield JobWarning(code="boundary", message=message)
-    if found["is_blocked"]:
+    if found["is_blocked"] and not found["is_settled"]:
         message = (
             "The estimate lies at the edge of the region where the model is defined and the data "
             "are possible, so there are no standard errors. Give the parameters priors whose "
@@ -173,14 +192,10 @@ def _doubts(problem: Problem[Any], best: Ending) -> Iterator[JobWarning]:
 def _disagreement(
     names: Sequence[str], best: Ending, endings: Sequence[Ending]
 ) -> Iterator[JobWarning]:
-    def differs(ending: Ending) -> Any:
-        allowed = 0.5 * best.errors + 4 * np.hypot(best.wobbles, ending.wobbles)
-        return best.has_error & (np.abs(ending.estimates - best.estimates) > allowed)
-
-    others = [e for e in endings if differs(e).any() or _is_below(e, best, 1.0)]
+    others = [e for e in endings if e.differs_from(best).any() or _is_below(e, best, 1.0)]
     if others:
         rival = max(others, key=lambda ending: ending.height)
-        shown = np.flatnonzero(differs(rival) if differs(rival).any() else rival.estimates**0)
+        shown = np.flatnonzero(rival.differs_from(best)).tolist() or list(range(len(names)))
         place = ", ".join(f"{names[axis]} = {rival.estimates[axis]:.4g}" for axis in shown[:6])
         message = (
             f"{len(others)} of {len(endings)} starts ended elsewhere, the best of them at {place} "

@@ -7,6 +7,7 @@ two large, noisy terms where the data say little about the states.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from backsim_core.fitting.newton import by_differences
 from backsim_core.fitting.surface import ParticleSurface, Smoother, Surface, most_paths
 from backsim_core.numerics.arrays import Floats
 
+_LOST = 15.0
+"""A log-likelihood this far below the best seen nearby is not ordinary noise."""
 Reading = tuple[Floats, float]
 """One noisy measurement, and its log weight."""
 Read = Callable[[Floats, Floats], Reading]
@@ -24,10 +27,19 @@ Read = Callable[[Floats, Floats], Reading]
 class HeightProbe:
     """Differences of the log-likelihood itself, which every model has."""
 
-    def __init__(self, surface: Surface) -> None:
+    def __init__(self, surface: Surface, size: int, error: float, work: float) -> None:
+        """It looks further out where that is the only way to this `error` within the `work`."""
         self._height = surface.height
-        self.reach = 0.01 if surface.is_exact else 1.4
+        readings = work / (surface.cost * (2 * size**2 + 1))
+        needed = math.sqrt(2.1 * surface.noise / (error * math.sqrt(readings)))
+        self.reach = 0.01 if surface.is_exact else min(max(1.4, needed), 2.8)
         """How far along each column it looks."""
+        self._noise, self._size, self._cost = surface.noise, size, surface.cost
+
+    def work_for(self, slope_error: float, curvature_error: float) -> float:
+        slopes = 4 * self._size * (1.9 * self._noise / self.reach / slope_error) ** 2
+        bends = (2 * self._size**2 + 1) * (2.1 * self._noise / self.reach**2 / curvature_error) ** 2
+        return self._cost * (slopes + bends)
 
     def slope(self, point: Floats, basis: Floats) -> Reading:
         def rise(offset: Floats) -> float:
@@ -45,9 +57,15 @@ class ScoreProbe:
 
     reach = 0.7
 
-    def __init__(self, surface: ParticleSurface) -> None:
+    def __init__(self, surface: ParticleSurface, point: Floats, basis: Floats) -> None:
         self._surface, self._smoother = surface, Smoother(surface, surface.particles)
-        self._paths = min(max(256, surface.particles // 3), most_paths(surface.problem))
+        self._top = surface.mean_height(point, surface.noise / 1.5)
+        # One path's score varies by the missing information, which is most of the complete.
+        self._paths = most = min(max(256, surface.particles // 3), most_paths(surface.problem))
+        with suppress(JobError):
+            complete = surface.complete.expansion(point, self._smoother.draw(point, 8)).curvature
+            variance = np.abs(np.diag(basis.T @ complete @ basis)).max()
+            self._paths = int(np.fmin(32 + 50 * variance, most))
 
     def slope(self, point: Floats, basis: Floats) -> Reading:
         """Weighing each pass by its likelihood removes the bias of a finite filter."""
@@ -61,10 +79,19 @@ class ScoreProbe:
 
     def _score(self, point: Floats) -> Floats:
         try:
-            return self._surface.complete.slope(point, self._smoother.draw(point, self._paths))
+            # Now and then a filter loses the states for good, and its paths then say nothing.
+            for _ in range(3):
+                paths = self._smoother.draw(point, self._paths)
+                self._top = max(self._top, height := self._smoother.forward.log_likelihood)
+                if height > self._top - _LOST:
+                    break
+            return self._surface.complete.slope(point, paths)
         except JobError as error:
             self._surface.failure = error
             return np.full(len(point), np.nan)
+
+
+Probe = HeightProbe | ScoreProbe
 
 
 class Measurement:
@@ -88,15 +115,19 @@ class Measurement:
                 break
         self.is_blocked = not self._readings
 
-    def sharpen(self, error: float, most_work: float) -> bool:
-        """Whether the error came down this far within the work allowed."""
+    def sharpen(self, error: float, most_work: float, spare_work: float = 0.0) -> bool:
+        """Whether the error came down this far within the work allowed.
+
+        It goes on to half that error for as long as it has `spare_work`.
+        """
         if self._surface.is_exact:
             return True
-        least = max(3, math.ceil(8 / len(self.mean)))
-        while len(self._readings) < least and self._tries < 10 * least:
+        # An error estimated from a few readings is itself unsure, so more are taken if cheap.
+        enough = math.ceil(12 / len(self.mean))
+        while self._tries < 100 and len(self._readings) < max(3, enough * (self._work < most_work)):
             self._take()
-        while (excess := self._excess(error)) > 1:
-            if self._work > most_work or self._work * excess**2 > 20 * most_work:
+        while self._excess(error) > (0.5 if self._work < spare_work else 1):
+            if self._work > most_work:
                 return False
             for _ in range(math.ceil(self._tries / 8)):
                 self._take()

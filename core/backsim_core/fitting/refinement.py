@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from backsim_core.fitting.probes import HeightProbe, Measurement, Read, ScoreProbe
+from backsim_core.fitting.plateaus import TO_A_LIMIT, Standing, ridge_ends, scan, way_inward
+from backsim_core.fitting.probes import HeightProbe, Measurement, Probe, Read, ScoreProbe
 from backsim_core.fitting.regularity import no_backward_scores
-from backsim_core.fitting.search import Standing, axis_widths, scan
+from backsim_core.fitting.search import axis_widths
 from backsim_core.fitting.surface import ParticleSurface, Surface
 from backsim_core.numerics.arrays import Floats
 
@@ -21,8 +22,8 @@ _NEAR, _LONGEST_STEP = 0.4, 4.0
 """In standard errors."""
 _FLAT = 0.12
 _SLOPE_ERROR, _CURVATURE_ERROR, _ROUGH = 0.12, 0.13, 2.0
-_WORK = 1.5e9
-"""For one measurement: some seconds."""
+_WORK, _SPARE_WORK = 5e9, 1e8
+"""For a final measurement: the most, which is some ten seconds, and what is never grudged."""
 
 
 @dataclass
@@ -39,13 +40,13 @@ class Refinement:
     # What the last round found:
     is_settled: Floats
     is_blocked: Floats
-    """Whether the model is undefined too close to the point to measure anything."""
+    """Whether the model is undefined just beside the point, or where the step led."""
     distance: Floats
     """From the point to the peak, in standard errors; infinite if unknown."""
     spread: Floats
     """A square root of the covariance of the coordinates, with no column if that is unknown."""
     ridges: Floats
-    """A column for each direction along which the likelihood is flat."""
+    """Columns that lead from the point to others as likely."""
     wobble: Floats
     """A square root of the Monte Carlo covariance of the point."""
 
@@ -62,7 +63,8 @@ class Round:
     def __init__(self, surface: Surface, state: Refinement, may_move: bool) -> None:
         self._surface, self._state, self._may_move = surface, state, may_move
         self._tolerance: float = surface.problem.options.tolerance
-        self._work = _WORK * (1 if surface.is_exact else max(1.0, (0.05 / self._tolerance) ** 2))
+        effort = 1.0 if surface.is_exact else (0.05 / self._tolerance) ** 2
+        self._work, self._spare = _WORK * max(1.0, effort), _SPARE_WORK * effort
 
     def run(self) -> None:
         surface, state = self._surface, self._state
@@ -72,27 +74,37 @@ class Round:
         if not state.basis.size:
             state.is_settled, state.distance = np.array(True), np.array(0.0)
             return
-        self._probe: HeightProbe | ScoreProbe = HeightProbe(surface)
+        size = state.basis.shape[1]
+        self._curvature_error = _CURVATURE_ERROR * math.sqrt(
+            max(1, 10 * self._tolerance) / max(2, size)
+        )
+        heights = HeightProbe(surface, size, self._curvature_error, self._work / 2)
+        self._probe: Probe = heights
+        rough_work = self._work / 8
         if isinstance(surface, ParticleSurface) and state.by_scores and not state.standings.any():
-            self._probe = ScoreProbe(surface)
-        uses_scores = isinstance(self._probe, ScoreProbe)
+            self._probe = ScoreProbe(surface, state.point, state.basis)
+            # Scores are given up once they cost more than the likelihood's own differences would.
+            rival = heights.work_for(_SLOPE_ERROR, _ROUGH * self._curvature_error)
+            rough_work = min(rival, self._work / 2)
         self._is_capped = self._cap_basis()
         curvature = self._measure(self._probe.curvature)
         slope = curvature if curvature.is_blocked else self._measure(self._probe.slope)
         if slope.is_blocked:
             state.is_blocked, state.basis = np.array(True), state.basis / 4
             return
-        self._curvature_error = _CURVATURE_ERROR / math.sqrt(max(2, state.basis.shape[1]))
-        is_sharp = curvature.sharpen(_ROUGH * self._curvature_error, self._work / 4)
-        if uses_scores and not (is_sharp and slope.sharpen(_SLOPE_ERROR, self._work / 4)):
+        is_sharp = curvature.sharpen(_ROUGH * self._curvature_error, rough_work)
+        if not (slope.sharpen(_SLOPE_ERROR, rough_work) and is_sharp):
             state.by_scores = np.array(False)
-            return
-        slope.sharpen(_SLOPE_ERROR, self._work / 4)
-        bends = curvature.mean
-        is_flat = self._is_capped & (np.abs(bends.diagonal()) < _FLAT + 2 * curvature.errors)
+            if self._probe is not heights:
+                return
+        bends, self._slope_error = curvature.mean, slope.errors.max()
+        is_flat = self._is_flat(curvature)
         step = self._step(bends, slope.mean, is_flat)
-        if self._fits(bends, is_flat) and (np.abs(step).max() < _NEAR or not self._may_move):
+        is_near = (np.abs(step) < np.maximum(_NEAR, 2 * slope.errors)).all()
+        if self._fits(bends, is_flat) and (is_near or not self._may_move):
             self._settle(slope, curvature, is_flat)
+            if state.is_settled and self._may_move and state.spread.size:
+                self._try_leaving_limits(heights)
         else:
             self._move(step)
             self._rescale(bends, curvature.errors)
@@ -104,19 +116,40 @@ class Round:
             state.standings[axis], found = scan(surface, point, axis, width, Standing(before[axis]))
             point = found if self._may_move else point
         if (point != state.point).any() or (before != state.standings).any():
-            is_free = state.standings == Standing.PEAKED
-            state.widths[is_free] = axis_widths(surface, point, state.widths)[is_free]
-            state.point, state.rounds = point, np.array(0)
-            state.basis = np.diag(state.widths)[:, is_free]
+            self._begin_afresh(point)
+
+    def _begin_afresh(self, point: Floats) -> None:
+        state, is_free = self._state, self._state.standings == Standing.PEAKED
+        state.widths[is_free] = axis_widths(self._surface, point, state.widths)[is_free]
+        state.point, state.rounds, state.is_settled = point, np.array(0), np.array(False)
+        state.basis = np.diag(state.widths)[:, is_free]
+
+    def _try_leaving_limits(self, probe: HeightProbe) -> None:
+        surface, state = self._surface, self._state
+        for axis in np.flatnonzero(np.isin(state.standings, TO_A_LIMIT)):
+            size = 0.4 if surface.scale.ends[axis] else state.widths[axis] / 2
+            size *= 1 if state.standings[axis] == Standing.AT_LOW_END else -1
+            stride = size * np.eye(len(state.point))[axis]
+            if (
+                inside := way_inward(surface, state.point, stride, state.spread, probe)
+            ) is not None:
+                state.standings[axis] = Standing.PEAKED
+                state.spread = state.ridges = state.wobble = state.spread[:, :0]
+                self._begin_afresh(inside)
+                return
 
     def _cap_basis(self) -> Flags:
         """Shorten the columns that have grown without meeting any curvature, and say which."""
         surface, state = self._surface, self._state
-        on_bounded = np.abs(state.basis[surface.scale.ends > 0]).max(axis=0, initial=0)
+        on_bounded = self._on_bounded()
         longest = 1e5 if surface.is_exact else 1e3
         excess = np.maximum(on_bounded * self._probe.reach / 2, self._inflations() / longest)
         state.basis = state.basis / np.maximum(excess, 1)
         return excess > 0.99
+
+    def _on_bounded(self) -> Floats:
+        """The most that each column moves a coordinate that is a logarithm or a logit."""
+        return np.abs(self._state.basis[self._surface.scale.ends > 0]).max(axis=0, initial=0)
 
     def _inflations(self) -> Floats:
         """The length of each column, over what it would be if the parameters were uncorrelated."""
@@ -125,6 +158,12 @@ class Round:
     def _measure(self, read: Read, stretch: float = 1.0) -> Measurement:
         state, reach = self._state, self._probe.reach * stretch
         return Measurement(self._surface, read, state.point, state.basis, reach)
+
+    def _is_flat(self, curvature: Measurement) -> Flags:
+        """A curvature that is lost in noise is not known to be small."""
+        errors = curvature.errors
+        is_small = np.abs(curvature.mean.diagonal()) < _FLAT + np.minimum(2 * errors, _FLAT)
+        return self._is_capped & is_small & (errors < 2 * _FLAT)
 
     def _fits(self, bends: Floats, is_flat: Flags) -> bool:
         """Whether the likelihood is concave, and the basis is of about the right size."""
@@ -137,6 +176,8 @@ class Round:
     def _step(self, bends: Floats, slope: Floats, is_flat: Flags) -> Floats:
         values, vectors = np.linalg.eigh(bends[np.ix_(~is_flat, ~is_flat)])
         along = slope[~is_flat] @ vectors
+        # Noise alone would send the point wandering along a ridge.
+        along[(np.abs(values) < 2 * _FLAT) & (np.abs(along) < 2 * self._slope_error)] = 0
         # At a saddle the slope is zero, and either way out will do.
         along += np.where(values < -0.3, np.copysign(0.5, along) * -values, 0)
         step, least = np.zeros(len(slope)), 1e-3 if self._surface.is_exact else _FLAT
@@ -149,11 +190,13 @@ class Round:
             return
         shortening = _LONGEST_STEP * 2 ** int(state.rounds // 4) / max(length, 1e-300)
         offset = state.basis @ step * min(1.0, shortening)
-        error = min(surface.noise, 0.25) if length > 1 else surface.noise
+        error = surface.attainable(min(surface.noise, 0.25)) if length > 1 else surface.noise
         floor = surface.mean_height(state.point, error) - 4 * error - 1e-9
         for halvings in range(12):
             trial = surface.scale.moved(state.point, offset / 2**halvings)
-            if surface.mean_height(trial, error, floor) > floor:
+            height = surface.mean_height(trial, error, floor)
+            state.is_blocked = state.is_blocked | (height == -math.inf)
+            if height > floor:
                 state.point = trial
                 return
 
@@ -171,39 +214,54 @@ class Round:
     def _settle(self, slope: Measurement, curvature: Measurement, is_flat: Flags) -> None:
         """Take the last step on a precise slope, and measure the information where it lands."""
         surface, state = self._surface, self._state
-        slope.sharpen(self._tolerance, self._work)
+        slope.sharpen(self._tolerance, self._work, self._spare)
         step = self._step(curvature.mean, slope.mean, is_flat)
         if self._may_move:
             self._move(step)
             curvature = self._measure(self._probe.curvature)
             if curvature.is_blocked:
                 return
-        curvature.sharpen(self._curvature_error, self._work)
-        bends, is_flat = curvature.mean, is_flat | self._is_curved_ridge(curvature)
-        step[is_flat] = 0
+        curvature.sharpen(self._curvature_error, self._work, self._spare)
+        bends, is_flat = curvature.mean, self._is_flat(curvature)
         if not self._fits(bends, is_flat):
             self._rescale(bends, curvature.errors)
             return
+        is_flat, state.ridges = self._ridges(bends, is_flat)
+        step[is_flat] = 0
         live = np.ix_(~is_flat, ~is_flat)
         inverse, basis = np.linalg.inv(bends[live]), state.basis[:, ~is_flat]
         distance = math.sqrt(max(0.0, (step * (bends @ step)).max()))
-        is_near = distance <= (self._tolerance if surface.is_exact else 1.25 * _NEAR)
+        allowed = self._tolerance if surface.is_exact else max(1.25 * _NEAR, 3 * slope.errors.max())
+        is_near = distance <= allowed
         state.is_settled = np.array(is_near or not self._may_move)
         state.distance = np.array(0.0 if is_near and self._may_move else distance)
         if (curvature.errors[~is_flat] * inverse.diagonal() < 0.4).all():
             state.spread = basis @ np.linalg.cholesky(inverse)
-        state.ridges = state.basis[:, is_flat]
         state.wobble = basis @ inverse * slope.errors[~is_flat]
         if surface.is_exact and not state.is_settled:
             self._rescale(bends, curvature.errors)
 
-    def _is_curved_ridge(self, curvature: Measurement) -> Flags:
-        """A straight line leaves a curved ridge, and so falls, but as the fourth power."""
-        is_suspect = self._inflations() > 2.5
-        if not is_suspect.any():
-            return is_suspect
-        wide = self._measure(self._probe.curvature, 2 * curvature.reach / self._probe.reach)
-        if wide.is_blocked or wide.reach <= curvature.reach:
-            return is_suspect & False
-        wide.sharpen(_ROUGH * self._curvature_error, self._work / 4)
-        return is_suspect & (wide.mean.diagonal() > 2.6 * np.abs(curvature.mean.diagonal()))
+    def _ridges(self, bends: Floats, is_flat: Flags) -> tuple[Flags, Floats]:
+        """The columns along which the peak is a ridge, and the ways along it.
+
+        A straight line leaves a curved ridge and so falls, which passes for a curvature.
+        """
+        surface, state, is_flat = self._surface, self._state, is_flat.copy()
+        if surface.is_exact:
+            # That fall goes as the fourth power, so it quadruples over twice the reach.
+            wide = self._measure(self._probe.curvature, 2)
+            if not wide.is_blocked:
+                is_flat |= wide.mean.diagonal() > 2.5 * np.abs(bends.diagonal())
+            return is_flat, state.basis[:, is_flat]
+        ways = [state.basis[:, is_flat]]
+        is_suspect = is_flat | (self._inflations() > 1.3) | (self._on_bounded() > 0.4)
+        for column in np.flatnonzero(is_suspect):
+            is_other = ~is_flat & (np.arange(len(bends)) != column)
+            inverse = np.linalg.inv(bends[np.ix_(is_other, is_other)])
+            spread = state.basis[:, is_other] @ np.linalg.cholesky(inverse)
+            bend = max(bends[column, column], _FLAT)
+            length = 2 / max(math.sqrt(bend), self._on_bounded()[column])
+            hop, drop = length * state.basis[:, column], bend * length**2 / 2
+            ways.append(ridge_ends(surface, state.point, hop, drop, spread, self._probe))
+            is_flat[column] |= bool(ways[-1].size)
+        return is_flat, np.hstack(ways)

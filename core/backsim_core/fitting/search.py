@@ -1,7 +1,6 @@
-"""Look around the likelihood with no derivatives: for a start, for its widths, for its plateaus."""
+"""Look around the likelihood with no derivatives: for a start, and for its widths."""
 
 import math
-from enum import IntEnum
 
 import numpy as np
 
@@ -10,16 +9,6 @@ from backsim_core.fitting.surface import LEAST_PARTICLES, Surface, most_particle
 from backsim_core.numerics.arrays import Floats
 
 _CANDIDATES_PER_AXIS, _MOST_CANDIDATES, _PASSES = 8, 200, 4
-_FALL, _STRIDES, _MOST_STRIDES = 2.0, 5, 40
-
-
-class Standing(IntEnum):
-    """Of one axis, with the others held still."""
-
-    PEAKED = 0
-    AT_LOW_END = 1
-    AT_HIGH_END = 2
-    FLAT = 3
 
 
 def find_start(surface: Surface, uses_start: bool) -> Floats:
@@ -36,6 +25,8 @@ def find_start(surface: Surface, uses_start: bool) -> Floats:
         # Judged afresh, since the best of many noisy heights is too high.
         height = surface.height(point)
         for axis in movable:
+            if scale.ends[axis] == 1:
+                point, height = _leap(surface, point, height, axis)
             point, height, strides[axis] = _climb(surface, point, height, axis, strides[axis])
     return point
 
@@ -80,6 +71,16 @@ def _candidate(surface: Surface) -> Floats:
     return np.choose(ends, [unbounded, chosen + jitter, jitter])
 
 
+def _leap(surface: Surface, point: Floats, height: float, axis: int) -> tuple[Floats, float]:
+    """A rate that is wrong by orders of magnitude often lies on a plateau, which steps miss."""
+    origin, farthest = point, surface.scale.farthest
+    for distance in np.array([-3, 3, -5, 5, -7, 7]) + surface.random.uniform(-1, 1):
+        trial = np.clip(origin + distance * np.eye(len(point))[axis], -farthest, farthest)
+        if (found := surface.height(trial)) > height + 4:
+            point, height = trial, found
+    return point, height
+
+
 def _climb(
     surface: Surface, point: Floats, height: float, axis: int, stride: float
 ) -> tuple[Floats, float, float]:
@@ -120,38 +121,3 @@ def axis_widths(surface: Surface, point: Floats, guesses: Floats | None = None) 
                     break
             reach *= min(max(math.sqrt(wanted / max(drop, 1e-9)), 0.15), 5.0)
     return widths
-
-
-def scan(
-    surface: Surface, point: Floats, axis: int, width: float, before: Standing
-) -> tuple[Standing, Floats]:
-    """Walk both ways along an axis until the likelihood falls, and see whether it ever does.
-
-    Returns the best place found. Beside a limit the unconstrained scale is a plateau, on which
-    slopes cannot tell a maximum at the limit from one far inside.
-    """
-    scale, error = surface.scale, 0.1 if surface.noise > 1e-6 else 0.0
-    tolerance = (1e-4 + 3 * max(min(error, surface.noise), surface.noise / 10)) * (1 + bool(before))
-    stride = np.eye(len(point))[axis] * (2.0 if scale.ends[axis] else 3.5 * width)
-    heights, fell = {0: surface.mean_height(point, 5 * error or math.inf)}, set[int]()
-    for count in range(1, _MOST_STRIDES + 1):
-        for side in {-1, 1} - fell:
-            trial = np.clip(point + side * count * stride, -scale.farthest, scale.farthest)
-            floor = max(heights.values()) - _FALL - 3 * surface.noise * (count == 1)
-            heights[side * count] = surface.mean_height(trial, error or math.inf, floor)
-            if heights[side * count] < max(heights.values()) - _FALL:
-                fell.add(side)
-        if len(fell) == 2 or (fell and count >= _STRIDES):
-            break
-    if len(fell) < 2 or max(heights.values()) > heights[0]:
-        heights[0] = surface.mean_height(point, error or math.inf)
-    best = max(heights, key=heights.__getitem__)
-    standing, place = Standing.PEAKED, best if heights[best] > heights[0] + tolerance else 0
-    if not fell and heights[best] - min(heights.values()) < 2 * tolerance:
-        return Standing.FLAT, point
-    for side in sorted({-1, 1} - fell):
-        last = heights[side * count], heights[side * (count - 1)]
-        if np.mean(last) > heights[best] - tolerance and np.ptp(last) < 2 * tolerance:
-            standing = Standing.AT_LOW_END if side < 0 else Standing.AT_HIGH_END
-            place = 0 if standing == before else side * (count if place else _STRIDES)
-    return standing, np.clip(point + place * stride, -scale.farthest, scale.farthest)

@@ -26,21 +26,25 @@ from backsim_core.smoothers.history import Progress, steps_kept
 from backsim_core.smoothers.walk import Walker
 
 LEAST_PARTICLES, FINAL_PASSES, DRAWN_NUMBERS = 256, 16, 4_000_000
-_MOST_PARTICLES, _MOST_PARTICLE_STEPS, _HISTORY_BYTES = 50_000, 10_000_000, 300 * 2**20
-_VARIANCE, _PILOT_RUNS, _MOST_RUNS = 0.3, 8, 100
-_FINAL_PATHS = 1024
+PASS_WORK, _CALL_WORK, _MEAN_WORK = 3e7, 5e4, 4e8
+"""The most for one pass, the least for any, and the most for one `mean_height`."""
+_MOST_PARTICLES, _HISTORY_BYTES = 50_000, 300 * 2**20
+_VARIANCE, _PILOT_RUNS = 0.3, 10
+_FINAL_PARTICLES, _FINAL_PATHS = 2048, 1024
 
 
 class Surface:
     noise = 0.0
     """The standard deviation of one `height`."""
     is_exact = True
+    cost: float
+    """The `work` of one `height`."""
 
     def __init__(self, scale: Scale, stream: Stream, budget: Budget) -> None:
         self.scale, self.problem, self.stream, self.budget = scale, scale.problem, stream, budget
         self.random = np.random.default_rng(stream)
         self.work = 0.0
-        """Done so far, in units of about one normal draw and its density."""
+        """Done so far, in units of about one normal draw or one density."""
         self.failure: JobError | None = None
 
     @cached_property
@@ -57,18 +61,25 @@ class Surface:
             return -math.inf
 
     def mean_height(self, point: Floats, error: float, floor: float = -math.inf) -> float:
-        """To about this standard error, unless it is clearly below `floor`."""
+        """To about this standard error, unless it is clearly below `floor`.
+
+        The mean is of the likelihood itself, in which a filter that lost its way counts for little.
+        """
         heights = [self.height(point)]
-        while (spread := self.noise / len(heights) ** 0.5) > error and len(heights) < _MOST_RUNS:
-            if np.mean(heights) + 3 * spread <= floor:
+        while (spread := self.noise / len(heights) ** 0.5) > self.attainable(error):
+            if _log_mean(heights) + 3 * spread <= floor:
                 break
             heights.append(self.height(point))
-        return float(np.mean(heights))
+        return _log_mean(heights)
+
+    def attainable(self, error: float) -> float:
+        """This error, or the least that `mean_height` can afford."""
+        return max(error, self.noise / min(10, math.sqrt(_MEAN_WORK / self.cost)))
 
     def resize(self, particles: int, noise: float) -> None:
         """Go on as an earlier `calibrate` left things."""
 
-    def calibrate(self, point: Floats) -> tuple[int, float]:
+    def calibrate(self, point: Floats, most_work: float) -> tuple[int, float]:
         """Make the noise near `point` small. Returns the particles and the noise."""
         return 0, 0.0
 
@@ -85,7 +96,7 @@ class KalmanSurface(Surface):
         super().__init__(scale, stream, budget)
         self._kalman = Kalman(self.problem, report=lambda share: budget.check())
         self._writer = scale.writer(self._kalman.parameters)
-        self._cost = self.problem.series.steps * operations_per_step(self.problem) / 50
+        self.cost = _CALL_WORK + self.problem.series.steps * operations_per_step(self.problem) / 50
 
     def conclusion(self, point: Floats) -> Arrays:
         self._writer.move_to(point)
@@ -94,7 +105,7 @@ class KalmanSurface(Surface):
         return {"estimates": np.array([estimate]), "statistics": statistics}
 
     def _evaluate(self, point: Floats) -> float:
-        self.work += self._cost
+        self.work += self.cost
         self._writer.move_to(point)
         height = self._kalman.log_likelihood()
         if not math.isfinite(height):
@@ -112,9 +123,10 @@ class ParticleSurface(Surface):
     def resize(self, particles: int, noise: float) -> None:
         self.particles, self.noise = particles, noise
         self._filter = Smoother(self, particles, history=2)
+        self.cost = _CALL_WORK + particles * particle_cost(self.problem)
 
-    def calibrate(self, point: Floats) -> tuple[int, float]:
-        most = most_particles(self.problem)
+    def calibrate(self, point: Floats, most_work: float) -> tuple[int, float]:
+        most = most_particles(self.problem, most_work)
         for _ in range(4):
             heights = np.array([self.height(point) for _ in range(_PILOT_RUNS)])
             variance = heights.var(ddof=1) if np.isfinite(heights).all() else 10.0
@@ -129,7 +141,8 @@ class ParticleSurface(Surface):
     def conclusion(self, point: Floats) -> Arrays:
         states, steps = len(self.problem.model.states), self.problem.series.steps
         in_all = min(_FINAL_PATHS, DRAWN_NUMBERS // (steps * self.problem.model.slot_count))
-        smoother = Smoother(self, self.particles)
+        ample = min(_FINAL_PARTICLES, most_particles(self.problem, PASS_WORK / 10))
+        smoother = Smoother(self, max(self.particles, ample))
         paths, estimates, ess = [], [], np.zeros(steps)
         for _ in range(FINAL_PASSES):
             drawn = smoother.draw(point, max(1, in_all // FINAL_PASSES))
@@ -159,10 +172,10 @@ class Smoother:
             problem, Mode.FILTER, particles, 0.5, history, self._by_lineage, kernels=kernels
         )
         self._writer = surface.scale.writer(self.forward.parameters)
-        self._cost = step_cost(problem) * problem.series.steps
+        self._cost = particle_cost(problem)
 
     def at(self, point: Floats) -> ForwardPass:
-        self._surface.work += self._cost * self.forward.cloud.size
+        self._surface.work += _CALL_WORK + self._cost * self.forward.cloud.size
         self._writer.move_to(point)
         self.forward.use_parameters()
         return self.forward
@@ -170,7 +183,7 @@ class Smoother:
     def draw(self, point: Floats, count: int) -> Paths:
         surface, forward = self._surface, self.at(point)
         lines, steps = surface.problem.model.slot_count, forward.steps
-        surface.work += 4 * self._cost * count
+        surface.work += 4 * (_CALL_WORK + self._cost * count)
         walker = (
             Walker(forward, count)
             if self._by_lineage
@@ -185,17 +198,22 @@ class Smoother:
         return whole_paths(paths)
 
 
-def step_cost(problem: Problem[Any]) -> float:
+def _log_mean(heights: list[float]) -> float:
+    return float(np.logaddexp.reduce(heights)) - math.log(len(heights))
+
+
+def particle_cost(problem: Problem[Any]) -> float:
+    """The work of filtering one particle through all the rows."""
     model = problem.model
     counts = sum(len(draw.values) for draw in model.transition.draws if draw.distribution.discrete)
-    return model.slot_count + len(model.observed) + 3 * counts
+    return problem.series.steps * (model.slot_count + len(model.observed) + 3 * counts)
 
 
-def most_particles(problem: Problem[Any]) -> int:
+def most_particles(problem: Problem[Any], work: float = PASS_WORK) -> int:
     """For the filter that judges the estimates."""
     steps = problem.series.steps
     held = _HISTORY_BYTES * 16 // (steps * bytes_per_step(problem.model, 16))
-    return max(LEAST_PARTICLES, min(_MOST_PARTICLES, _MOST_PARTICLE_STEPS // steps, held))
+    return max(LEAST_PARTICLES, min(_MOST_PARTICLES, int(work / particle_cost(problem)), held))
 
 
 def most_paths(problem: Problem[Any]) -> int:

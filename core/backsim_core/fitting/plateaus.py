@@ -1,0 +1,120 @@
+"""Tell a peak from a maximum at the end of a parameter's range, and from no maximum at all."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from backsim_core.fitting.probes import Measurement, Probe
+from backsim_core.fitting.surface import Surface
+from backsim_core.numerics.arrays import Floats
+
+_FALL, _STRIDES, _MOST_STRIDES = 2.0, 5, 40
+_HOPS, _REFIT_WORK = 3, 5e7
+
+
+class Standing(IntEnum):
+    """Of one axis, with the others held still."""
+
+    PEAKED = 0
+    AT_LOW_END = 1
+    AT_HIGH_END = 2
+    FLAT = 3
+
+
+TO_A_LIMIT = (Standing.AT_LOW_END, Standing.AT_HIGH_END)
+
+
+def scan(
+    surface: Surface, point: Floats, axis: int, width: float, before: Standing
+) -> tuple[Standing, Floats]:
+    """Walk both ways along an axis until the likelihood falls, and see whether it ever does.
+
+    Returns the best place found. Beside a limit the unconstrained scale is a plateau, on which
+    slopes cannot tell a maximum at the limit from one far inside.
+    """
+    scale, error = surface.scale, surface.attainable(min(0.1, surface.noise))
+    tolerance = (1e-4 + 3 * error) * (1 + bool(before))
+    stride = np.eye(len(point))[axis] * (2.0 if scale.ends[axis] else 3.5 * width)
+    heights, fell = {0: surface.mean_height(point, max(error, surface.noise / 2))}, set[int]()
+    for count in range(1, _MOST_STRIDES + 1):
+        for side in {-1, 1} - fell:
+            trial = np.clip(point + side * count * stride, -scale.farthest, scale.farthest)
+            floor = max(heights.values()) - _FALL - 3 * surface.noise * (count == 1)
+            heights[side * count] = surface.mean_height(trial, error, floor)
+            if heights[side * count] < max(heights.values()) - _FALL - tolerance:
+                fell.add(side)
+        if len(fell) == 2 or (fell and count >= _STRIDES):
+            break
+    if len(fell) < 2 or max(heights.values()) > heights[0]:
+        heights[0] = surface.mean_height(point, error)
+    best = max(heights, key=heights.__getitem__)
+    standing, place = Standing.PEAKED, best if heights[best] > heights[0] + tolerance else 0
+    if not fell and heights[best] - min(heights.values()) < 4 * tolerance:
+        return Standing.FLAT, point
+    for side in sorted({-1, 1} - fell):
+        last = heights[side * count], heights[side * (count - 1)]
+        if np.mean(last) > heights[best] - tolerance and np.ptp(last) < 2 * tolerance:
+            standing = Standing.AT_LOW_END if side < 0 else Standing.AT_HIGH_END
+            place = 0 if standing == before else side * (count if place else _STRIDES)
+    return standing, np.clip(point + place * stride, -scale.farthest, scale.farthest)
+
+
+def way_inward(
+    surface: Surface, point: Floats, stride: Floats, spread: Floats, probe: Probe
+) -> Floats | None:
+    """A point well inside that is as likely, if other parameters can make up for leaving a limit.
+
+    `spread` is a square root of their covariance. Two variances that only add are such a case.
+    """
+    error = surface.attainable(min(0.1, surface.noise))
+    top, inside = surface.mean_height(point, error), point
+    for _ in range(8 * _MOST_STRIDES):
+        inside = inside + stride
+        if surface.height(inside) < top - 2 * _FALL - 3 * surface.noise:
+            break
+    else:
+        return None
+    return _made_up_for(surface, inside, spread, probe, top - 1e-3 - 3 * error)
+
+
+def ridge_ends(
+    surface: Surface, point: Floats, hop: Floats, drop: float, spread: Floats, probe: Probe
+) -> Floats:
+    """Follow the crest of the likelihood both ways, for as long as it stays level.
+
+    By the curvature, one `hop` should lower it by `drop`. Returns a column for the way to each
+    end, or no column unless it is level in both directions.
+    """
+    error = surface.attainable(min(0.1, surface.noise))
+    floor, ends = surface.mean_height(point, error) - 0.1 * drop - 2.5 * error, []
+    for side in (1, -1):
+        reached, step = point, side * hop
+        for _ in range(_HOPS):
+            ahead = surface.scale.moved(reached, step)
+            if (found := _made_up_for(surface, ahead, spread, probe, floor)) is None:
+                break
+            reached, step = found, found - reached
+        if reached is point:
+            return np.zeros((len(point), 0))
+        ends.append(reached - point)
+    return np.transpose(ends)
+
+
+def _made_up_for(
+    surface: Surface, point: Floats, spread: Floats, probe: Probe, floor: float
+) -> Floats | None:
+    """The peak over the directions of `spread`, a root of their covariance, if above `floor`."""
+    for _ in range(bool(spread.size) * (30 if surface.noise < 0.01 else 8)):
+        slope = Measurement(surface, probe.slope, point, spread, probe.reach)
+        if slope.is_blocked:
+            return None
+        slope.sharpen(0.15, _REFIT_WORK)
+        step = spread @ slope.mean / max(1.0, float(np.linalg.norm(slope.mean)) / 4)
+        # The curvature here may be far from that at the peak.
+        least = surface.height(point) - 4 * surface.noise
+        trials = (surface.scale.moved(point, step / 2**halvings) for halvings in range(5))
+        point = next((trial for trial in trials if surface.height(trial) >= least), point)
+        if (np.abs(slope.mean) < 0.003 + np.minimum(surface.noise, 0.3) + slope.errors).all():
+            break
+    error = surface.attainable(min(0.1, surface.noise))
+    return point if surface.mean_height(point, error, floor) > floor else None
