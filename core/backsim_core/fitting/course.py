@@ -16,7 +16,7 @@ from backsim_core.fitting.options import FitOptions, ParticleFitOptions
 from backsim_core.fitting.refinement import Refinement, Round, begin
 from backsim_core.fitting.scale import Scale
 from backsim_core.fitting.search import find_start
-from backsim_core.fitting.surface import KalmanSurface, PASS_WORK, ParticleSurface, Surface
+from backsim_core.fitting.surface import PASS_WORK, KalmanSurface, ParticleSurface, Surface
 from backsim_core.jobs.method import Problem, Unit
 from backsim_core.jobs.protocol import Arrays, Budget, Slice, prefixed, under
 from backsim_core.numerics.streams import new_stream
