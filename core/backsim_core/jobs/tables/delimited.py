@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 
 from backsim_core.errors import JobError
 from backsim_core.jobs.tables.numbers import is_number
@@ -27,7 +28,8 @@ def read_records(text: str, reading: Reading) -> list[Record]:
     separator = reading.options.separator or (declared[1] if declared else _detect(lines, reading))
     reading.separator = separator
     if separator == " ":
-        reading.hold_values(sum(1 for _ in re.finditer(r"\S+", text)))
+        words = islice(re.finditer(r"\S+", text), reading.limits.max_body_values + 1)
+        reading.hold_values(sum(1 for _ in words))
     else:
         reading.hold_values(len(lines) + text.count(separator))
     return list(_split(lines, separator))

@@ -63,7 +63,7 @@ class Reading:
         self._hold("max_body_bytes", count, "bytes or more once unpacked")
 
     def hold_values(self, count: int) -> None:
-        self._hold("max_body_values", count, "values or so")
+        self._hold("max_body_values", count, "values or more")
 
     def hold_lines(self, count: int) -> None:
         self._hold("max_rows", count, "lines or more", _SPARE_LINES)
