@@ -18,6 +18,8 @@ from backsim_core.numerics.streams import Stream, fill_noise, uniform
 
 # The parents count as forgotten when the variance between their futures has fallen this far.
 _FORGOTTEN = 1e-6
+# A few far-out parents can make up that fall alone, so most gaps must also have shrunk this far.
+_SHRUNK, _MOST_LINGERING = 0.01, 0.2
 CHOICES, ROWS_WEIGHED, BRIDGES, BRIDGES_TAKEN = range(4)
 """The entries of `Chooser.tally`."""
 
@@ -102,6 +104,8 @@ def _replay(
             is_forgotten &= variance <= _FORGOTTEN * chooser.widest[slot] + 1e-30 * mean * mean
         if chooser.truncation > 0:
             is_forgotten = rows == chooser.truncation
+        elif is_forgotten:
+            is_forgotten = _have_drawn_together(chooser, parents, count, total)
         if (is_forgotten and rows > 0) or step + rows == len(chooser.renewed):
             break
         row, drawn = at(chooser.table, step + rows), at(path, step + rows)
@@ -110,6 +114,22 @@ def _replay(
         rows += 1
     chooser.tally[CHOICES] += 1
     chooser.tally[ROWS_WEIGHED] += rows
+    return True
+
+
+@inner
+def _have_drawn_together(chooser: Chooser, parents: Floats, count: int, total: float) -> bool:
+    """Whether most futures, by weight, are far nearer the heaviest's than their parents were."""
+    weights, best = chooser.weights, 0
+    for index in range(count):
+        best = index if weights[index] > weights[best] else best
+    for slot in chooser.inherited:
+        before, after, lingering = parents[slot], chooser.futures[slot], 0.0
+        for index in range(count):
+            allowed = _SHRUNK * abs(before[index] - before[best]) + 1e-14 * abs(after[best])
+            lingering += weights[index] * (abs(after[index] - after[best]) > allowed)
+        if lingering > _MOST_LINGERING * (total - weights[best]) + _FORGOTTEN:
+            return False
     return True
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 from tests.core.exact import Linear, hidden_markov, moments
 from tests.core.methods.test_gibbs import assert_moments, assert_smoothing_law, chains
 from tests.core.models import NAN
-from tests.core.support import outcome, result, warning_codes
+from tests.core.support import assert_mean, outcome, result, warning_codes
 
 Y = [0.8, NAN, 1.9, 1.1, -0.2, 0.4]
 SEEN = "\nobservation: y ~ Normal(x, 0.8)"
@@ -110,6 +110,20 @@ def test_backward_simulation_is_exact_and_no_mere_genealogy(case):
         long["diagnostics"]["distinct_particles"][0]
         > lineages["diagnostics"]["distinct_particles"][0]
     )
+
+
+def test_losing_a_few_far_out_parents_is_not_forgetting():
+    model = "initial(t=0): x ~ LogNormal(0, 4)\n"
+    model += "transition:\n e ~ Normal(0, 0.05)\n x = x[t-1] + e\nobservation: y ~ Normal(x, 1)"
+    y, rows = np.array([1.5, 3, 2.5, 3.5, 2, 3, 3]), np.arange(1, 8)
+    starts, cov = np.linspace(1e-3, 6, 600), 0.05**2 * np.minimum.outer(rows, rows)
+    seen = stats.multivariate_normal(y, cov + np.eye(7)).pdf(np.outer(starts, np.ones(7)))
+    gain = np.linalg.solve(cov + np.eye(7), cov[0])
+    firsts = starts + (y - starts[:, None]) @ gain
+    exact = np.average(firsts, weights=seen * stats.lognorm(4).pdf(starts))
+    method = {"name": "ffbsi", "particles": 2000, "trajectories": 16 * 20, "replicates": 16}
+    paths = outcome("smooth", model, {"y": y}, method, checks=False).arrays["states/x"]
+    assert_mean(paths[:, 0].reshape(16, 20).mean(axis=1), exact)
 
 
 def test_a_past_that_is_never_forgotten_warns():
