@@ -50,7 +50,7 @@ def add_forecast(problem: Problem[Any], ahead: Series, findings: Findings) -> No
     count = forecast_draws(model, ahead.rows - series.rows)
     ends = _last_states(fixed, findings, count, stream)
     count = ends.shape[1] * (1 if problem.task == "simulate" else max(1, count // ends.shape[1]))
-    chosen = np.arange(count) % ends.shape[1]
+    chosen = np.arange(count) * ends.shape[1] // count
     simulation = Simulation(replace(fixed, series=ahead), count)
     earlier = (
         {name: findings.arrays[f"observations/{name}"] for name in model.observed}

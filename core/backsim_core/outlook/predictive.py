@@ -13,7 +13,8 @@ from backsim_core.filters.forward_pass import ForwardPass
 from backsim_core.filters.options import robust_proposal
 from backsim_core.jobs.method import Problem, by_leaf
 from backsim_core.jobs.summaries import statistics_of
-from backsim_core.language.expressions import Expr
+from backsim_core.language.distributions.continuous import wrapped
+from backsim_core.language.expressions import Expr, evaluate
 from backsim_core.language.linear import not_linear_gaussian
 from backsim_core.language.model import Model, column, slots
 from backsim_core.numerics.arrays import Floats
@@ -114,5 +115,9 @@ def _known(problem: Problem[Any], steps: range, parents: Floats) -> dict[Expr, A
 
 
 def _observed(problem: Problem[Any]) -> Floats:
-    lines = [problem.model.columns_read.index(column(name)) for name in problem.model.observed]
-    return problem.series.table[lines, : problem.series.steps].T
+    """By step and column, with angles in the turn that their draws lie in."""
+    model, series = problem.model, problem.series
+    angles = {draw.values[0] for draw in model.observation.draws if draw.distribution.periodic}
+    seen = [wrapped(node) if node in angles else node for node in map(column, model.observed)]
+    values = evaluate(seen, dict(zip(model.columns_read, series.table, strict=True)))
+    return np.transpose([values[node][: series.steps] for node in seen])

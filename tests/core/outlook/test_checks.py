@@ -87,3 +87,12 @@ def test_a_row_that_lacks_an_input_is_null():
 @pytest.mark.parametrize("fields", [{"checks": False}, {"method": {"summarize": False}}])
 def test_checks_can_be_left_out(fields):
     assert "predictions" not in result("filter", AR, AR_DATA, **fields)
+
+
+def test_the_pit_of_an_angle_is_the_same_in_any_turn():
+    model, angles = one_state(observation="VonMises(0, 2)"), np.array([-1, 0.5, 2])
+    found = result("filter", model, {"y": angles + 2 * np.pi * np.array([1, 0, -3])})
+    # The PIT is a share of 2,000 draws, so its sd is at most 0.011.
+    assert found["predictions"]["y"]["pit"] == pytest.approx(
+        stats.vonmises(2).cdf(angles), abs=0.05
+    )

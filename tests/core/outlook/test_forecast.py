@@ -139,3 +139,10 @@ def test_simulate_draws_each_paths_parameters_from_their_priors():
     assert_mean(np.transpose([m, m**2, s, s**2]), [3, 10, 2, 16 / 3])
     np.testing.assert_allclose(made.arrays["states/x"], np.transpose([m, m + s]))
     np.testing.assert_allclose(made.arrays["forecast/states/x"][:, 0], m + 2 * s)
+
+
+def test_the_stored_draws_of_a_forecast_start_from_every_path():
+    model = "initial: x ~ Laplace(0, 1)\ntransition: x = x[t-1]\nobservation: y ~ Normal(x, 1)"
+    method = {"name": "pimh", "particles": 8, "chains": 1, "warmup": 0, "draws": 100}
+    drawn = outcome("smooth", model, {"y": [0.5]}, method, horizon=1).arrays
+    assert set(drawn["forecast/states/x"].flat) == set(drawn["states/x"].flat)
