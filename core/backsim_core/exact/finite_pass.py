@@ -21,7 +21,7 @@ from backsim_core.language.expressions import (
 )
 from backsim_core.language.finite import Moves, finite_chain
 from backsim_core.language.kernel import Kernel, compile_kernel, shared, varying
-from backsim_core.language.model import Model, slots
+from backsim_core.language.model import Model, joint_log_density, slots
 from backsim_core.language.row_table import RowTable
 from backsim_core.numerics.arrays import Floats, Indices, workspace
 from backsim_core.numerics.moments import STATISTICS, new_histogram
@@ -42,9 +42,9 @@ def move_outputs(model: Model, is_first: bool) -> list[Expr]:
         values |= {leaf("previous", slot.key): values[slot] for slot in current}
     observed = [] if is_first and model.starts_early else model.observation.draws
     latent = [draw.log_density for draw in block.draws]
-    seen = sum(substitute([draw.log_density for draw in observed], values), ZERO)
+    seen = substitute([joint_log_density(observed)], values)
     log_weight = ZERO
-    for term in (*latent, seen):
+    for term in (*latent, *seen):
         # What follows an impossible draw may be undefined.
         log_weight = where(log_weight > -math.inf, log_weight + term, -math.inf)
     return [*(values[slot] for slot in current), log_weight]

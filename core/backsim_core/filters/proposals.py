@@ -18,7 +18,6 @@ from backsim_core.language.expressions import (
     leaves,
     log1p,
     maximum,
-    total,
     where,
 )
 from backsim_core.language.kernel import POSITION
@@ -50,7 +49,7 @@ class Mover:
         if proposal == "model" and not self.is_first:
             return self._hand_written()
         rows = self._unroll(self._from_the_model)
-        return _slots(rows), total(draw.log_density for draw in self._targets(rows))
+        return _slots(rows), joint_log_density(self._targets(rows))
 
     def look_ahead(self) -> tuple[Expr, bool]:
         """About log p(this row's observations | parent), and whether it is exactly that."""
@@ -113,9 +112,8 @@ class Mover:
         pairs = zip(model.transition.draws, row.draws, strict=True)
         log_model = joint_log_density([mine for draw, mine in pairs if draw.values[0] in proposed])
         is_impossible = is_usable & log_model.equals(-math.inf)
-        log_weight = where(is_usable, log_model - log_proposal, 0) + total(
-            draw.log_density for draw in row.observations
-        )
+        log_weight = where(is_usable, log_model - log_proposal, 0)
+        log_weight += joint_log_density(row.observations)
         outputs = [where(is_impossible, 0, slot) for slot in row.slots]
         return outputs, where(is_impossible, -math.inf, log_weight)
 
@@ -171,7 +169,7 @@ class Mover:
         log_ratio = fit.log_ratio(list(shocks.values()))
         if not is_exact:
             log_ratio = _log_sum(log_ratio + math.log1p(-_DEFENCE), math.log(_DEFENCE))
-        return _slots(rows), total(draw.log_density for draw in self._targets(rows)) - log_ratio
+        return _slots(rows), joint_log_density(self._targets(rows)) - log_ratio
 
 
 def _slots(rows: list[Row]) -> list[Expr]:

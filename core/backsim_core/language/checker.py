@@ -14,6 +14,7 @@ from lark import Token
 
 from backsim_core.errors import suggestion
 from backsim_core.language.calls import bind
+from backsim_core.language.distributions.entry import Distribution
 from backsim_core.language.expressions import ZERO, Expr, leaf
 from backsim_core.language.lowering import Lowering, array_of, described, shape_of
 from backsim_core.language.model import (
@@ -167,7 +168,7 @@ class _Checker:
         elif block == "observation":
             values = [column(str(name)) for name in names]
         elif block == "proposal":
-            values = [self._proposed(name, distribution.discrete) for name in names]
+            values = [self._proposed(name, distribution) for name in names]
         else:
             values = [
                 leaf("current", states.index(name))
@@ -182,14 +183,20 @@ class _Checker:
         self.slot_count = max(self.slot_count, slot + 1)
         return leaf("current", slot)
 
-    def _proposed(self, name: Token, is_discrete: bool) -> Expr:
+    def _proposed(self, name: Token, proposal: Distribution) -> Expr:
         found = self.transition_draws.get(name, [])
         if len(found) != 1:
             hint = suggestion(name, self.transition_draws) if not found else ""
             reason = f"A proposal is for a name that 'transition:' draws with '~' once a row.{hint}"
             raise error_at(name, reason)
         draw, value = found[0]
-        if draw.distribution.discrete != is_discrete:
+        if draw.distribution.periodic and not proposal.periodic:
+            # On the whole line, the weights would count each angle once for every turn.
+            reason = (
+                f"The transition draws '{name}' as an angle; so must its proposal, by VonMises."
+            )
+            raise error_at(name, reason)
+        if draw.distribution.discrete != proposal.discrete:
             kind = "whole numbers" if draw.distribution.discrete else "real numbers"
             raise error_at(
                 name, f"The transition draws '{name}' from the {kind}; so must its proposal."

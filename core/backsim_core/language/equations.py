@@ -25,7 +25,7 @@ from backsim_core.language.expressions import (
     where,
 )
 from backsim_core.language.linear import is_gaussian, linear_part, means, not_linear_gaussian
-from backsim_core.language.model import Draw, Model, slots
+from backsim_core.language.model import Draw, Model, joint_log_density, slots
 
 Affine = dict[Expr, Expr]
 """The coefficient of each variable. The constant is the coefficient of ONE."""
@@ -106,7 +106,7 @@ def _stage(model: Model, is_first: bool) -> Stage:
             for slot, state in computed
             if slot in variables
         ]
-    observed = total([*jacobians, *(draw.log_density for draw in plain if draw in observations)])
+    observed = total([*jacobians, joint_log_density([d for d in plain if d in observations])])
     observed += where(every(valid), 0, math.nan)
     # With no row before it, the first row's state stands in for its own past.
     own_past = zip(slots("previous", model.carried), slots("current", model.carried), strict=True)

@@ -16,7 +16,7 @@ from backsim_core.language.expressions import (
     total,
     where,
 )
-from backsim_core.language.model import Draw, Model
+from backsim_core.language.model import Draw, Model, joint_log_density
 from backsim_core.language.structure import reads_any
 
 
@@ -37,8 +37,8 @@ def constrained(model: Model, free: Sequence[str]) -> tuple[list[Expr], Expr]:
         coordinate = leaf("coordinate", parameter.key)
         values[parameter], log_jacobian = _onto(draw, coordinate, low, high)
         log_jacobians.append(log_jacobian)
-    densities = [draw.log_density for draw in model.priors.draws]
-    log_prior = total(substitute([term for term in densities if reads_any(term, values)], values))
+    moved = [draw for draw in model.priors.draws if reads_any(draw.log_density, values)]
+    [log_prior] = substitute([joint_log_density(moved)], values)
     return substitute(model.parameter_leaves, values), log_prior + total(log_jacobians)
 
 

@@ -209,6 +209,13 @@ def test_a_fixed_parameter_informs_those_its_prior_reads():
     )
 
 
+def test_a_value_outside_its_prior_does_not_make_later_priors_undefined():
+    model = one_state(head="parameters:\n n ~ Poisson(2)\n k ~ Binomial(n, 0.5)")
+    made = outcome("sample", model, {"y": [NAN]}, {"chains": CHAINS, "warmup": 100, "draws": 300})
+    assert_moments(made.arrays["parameters/k"], 1, 2)
+    assert "undefined_density" not in warning_codes(made.result)
+
+
 def test_vague_priors_start_on_data_in_the_thousands():
     random = np.random.default_rng(3)
     y = 1000 + np.cumsum(random.normal(0, 60, 150)) + random.normal(0, 120, 150)

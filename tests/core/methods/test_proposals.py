@@ -145,3 +145,40 @@ def test_a_proposal_narrower_than_the_transition_warns():
 def test_a_proposal_that_the_model_lacks_is_refused(model, proposal):
     with pytest.raises(JobError, match="Use bootstrap"):
         prepared("filter", model, AR_DATA, {"proposal": proposal})
+
+
+def test_an_angle_needs_a_proposal_on_the_circle():
+    model = one_state("VonMises(0, 1)", "VonMises(0, 1)", "VonMises(x, 2)")
+    with pytest.raises(JobError, match="as an angle"):
+        prepared("filter", model + "proposal: x ~ Normal(y, 3)", AR_DATA)
+    angles = np.linspace(-np.pi, np.pi, 2001)
+    exact = np.trapezoid(stats.vonmises(1).pdf(angles) * stats.vonmises(2, angles).pdf(3), angles)
+    assert_unbiased(model + "proposal: x ~ VonMises(y, 1)", {"y": [NAN, 3]}, np.log(exact))
+
+
+# Where n is less than a, the second count is undefined, but the first has already ruled n out.
+REMOVALS = "observation:\n a ~ Binomial(n, 0.5)\n b ~ Binomial(n - a, 0.5)\n"
+COUNT = "initial: n = 0\ntransition: n ~ Binomial(8, 0.5)\n"
+WITH_A_NORMAL = "initial: [n, z] = [0, 0]\ntransition:\n n ~ Binomial(8, 0.5)\n z ~ Normal(0, 1)\n"
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (COUNT, {"proposal": "bootstrap"}),
+        (COUNT + "proposal: n ~ Binomial(8, 0.6)\n", {"proposal": "model"}),
+        (WITH_A_NORMAL, {"proposal": "linearized", "auxiliary": True}),
+        (WITH_A_NORMAL, {"name": "rb_particle_filter"}),
+        (COUNT, {"name": "forward_backward"}),
+    ],
+    ids=["bootstrap", "model", "linearized", "rb_particle_filter", "forward_backward"],
+)
+def test_an_impossible_observation_excuses_those_after_it(model, method):
+    n = np.arange(4, 9)
+    chances = stats.binom.pmf(n, 8, 0.5) * stats.binom.pmf(3, n, 0.5)
+    exact = np.log(chances @ stats.binom.pmf(1, n - 3, 0.5))
+    model, data = model + REMOVALS, {"a": [NAN, 3], "b": [NAN, 1]}
+    if method.get("name") == "forward_backward":
+        assert result("filter", model, data, method)["log_likelihood"] == pytest.approx(exact)
+    else:
+        assert_unbiased(model, data, exact, particles=100, replicates=50, **method)
