@@ -134,3 +134,12 @@ def test_batch_means(count):
         means, values[: count // size * size].reshape(-1, size, 2).mean(axis=1), atol=1e-12
     )
     np.testing.assert_allclose(moments.variance, values.var(axis=0))
+
+
+def test_a_very_noisy_likelihood_still_gives_the_exact_posterior():
+    # Estimating the current point's likelihood anew would pull these draws toward the prior.
+    model = one_state("Normal(a, 1)", head="parameters: a ~ Normal(0, 1)")
+    method = {"name": "pmmh", "particles": 1, "chains": 16, "warmup": 50, "draws": 1000}
+    drawn = outcome("sample", model, {"y": [3.0]}, method, checks=False).arrays
+    assert_mean(drawn["parameters/a"].mean(axis=1), 1)
+    assert_mean(drawn["states/x"][..., 0].mean(axis=1), 2)
