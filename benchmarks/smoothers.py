@@ -172,7 +172,7 @@ def split() -> None:
             seconds, made = timed(engine.advance, job, index, None, Budget(np.inf))
             workers[np.argmin(workers)] += seconds
             outputs.append([made.output])
-        serial = timed(engine.combine, job, outputs, Timing())[0]
+        serial = timed(engine.conclude, job, outputs, Timing())[0]
         gain = (sum(workers) + serial) / (max(workers) + serial)
         figures = (f"{figure:.2f}" for figure in (sum(workers), serial, gain))
         line(sigma, described(options), len(outputs), *figures)

@@ -2,6 +2,7 @@
 
 import io
 import math
+import operator
 import os
 import time
 import uuid
@@ -176,6 +177,16 @@ class Job:
     def cancel(self) -> None:
         """Stop the job. One that has already ended stays as it is."""
         self._connection.request("POST", f"{self._path}/cancel")
+
+    def extend(self, draws: int, *, idempotency_key: str | None = None) -> "Job":
+        """Start a new job that adds `draws` to each of this finished job's chains.
+
+        Its result is that of one longer run. This job stays as it is.
+        """
+        headers = {"Idempotency-Key": idempotency_key or uuid.uuid4().hex}
+        path, body = f"{self._path}/extend", {"draws": operator.index(draws)}
+        job = self._connection.document("POST", path, needs="id", json=body, headers=headers)
+        return Job(self._connection, job["id"])
 
     def result(self, timeout: float | None = None, *, progress: bool = True) -> Result:
         """Wait for the job to end, and return its result.

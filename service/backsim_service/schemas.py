@@ -5,9 +5,12 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from backsim_core.jobs.interim import Interim, pooled
+from backsim_core.jobs.method import Count
 from backsim_core.jobs.request import EXAMPLE_JOBS, JobRequest
 from backsim_core.jobs.result import JobWarning, Task
-from backsim_worker.store.jobs import Record
+from backsim_worker.store.jobs import Record, interims
+from backsim_worker.store.rounds import stored_progress
 
 
 class Submission(JobRequest):
@@ -16,6 +19,12 @@ class Submission(JobRequest):
     model_config = ConfigDict(title="Submission")
 
     dataset: str | None = Field(default=None, description="An id from `POST /v1/datasets`.")
+
+
+class Extension(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    draws: Count = Field(description="How many more to add to each chain.", examples=[1000])
 
 
 class Failure(BaseModel):
@@ -30,7 +39,7 @@ class Job(BaseModel):
     status: Literal["queued", "running", "succeeded", "failed", "cancelled"]
     progress: float = Field(ge=0, le=1, description="1 only once the job has succeeded.")
     task: Task
-    method: str = Field(description="The method's name.")
+    method: str = Field(description="The method's name; `auto` until a pilot has chosen.")
     seed: int
     created_at: datetime
     started_at: datetime | None = None
@@ -38,11 +47,14 @@ class Job(BaseModel):
     retention_seconds: float = Field(description="How long the job is kept once it has ended.")
     expires_at: datetime | None = None
     error: Failure | None = None
+    extends: str | None = Field(default=None, description="The job that this one goes on from.")
+    interim: Interim | None = Field(default=None, description="While chains are running.")
 
     @classmethod
     def of(cls, record: Record) -> Self:
-        done = min(0.99, float(record["progress_sum"]) / int(record["units"]))
+        done = min(0.99, stored_progress(record))
         fields: dict[str, Any] = {**record, "progress": round(done, 6)}
+        fields.update(extends=record["extends"] or None, interim=pooled(interims(record)))
         if record["status"] == "succeeded":
             fields["progress"] = 1
         if record["status"] == "failed":

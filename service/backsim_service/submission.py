@@ -1,22 +1,25 @@
-"""Turn a submission into a stored job."""
+"""Turn a submission or an extension into a stored job."""
 
 import hashlib
 import json
 import logging
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
 from typing import Any
 
 from fastapi.concurrency import run_in_threadpool
 
 from backsim_core.errors import JobError
 from backsim_core.jobs import engine
-from backsim_core.jobs.request import JobRequest, parse_request
+from backsim_core.jobs.request import parse_request
 from backsim_service.backend import Backend
-from backsim_service.problems import Refusal, past_limit, try_later
+from backsim_service.problems import Refusal, not_found, past_limit, try_later
 from backsim_service.schemas import Submission
 from backsim_service.settings import ServiceSettings
 from backsim_worker.dispatch import call_workers
-from backsim_worker.store import datasets, jobs
+from backsim_worker.store import datasets, jobs, units
 from backsim_worker.store.connection import Store
+from backsim_worker.store.rounds import Round
 
 _log = logging.getLogger(__name__)
 
@@ -25,42 +28,62 @@ async def accept(
     backend: Backend, owner: str, submission: Submission, sent: Any, key: str | None
 ) -> jobs.Record:
     """Return the new job, or the one that an earlier request with this idempotency key made."""
+
+    async def check() -> tuple[jobs.NewJob, Round]:
+        uploaded = await _uploaded_columns(backend, owner, submission)
+        return await run_in_threadpool(_check, owner, submission, uploaded, backend.settings)
+
+    return await _once(backend, owner, check, sent, key)
+
+
+async def accept_extension(
+    backend: Backend, owner: str, job_id: str, draws: int, key: str | None
+) -> jobs.Record:
+    """The same for a job that adds `draws` to each chain of a finished one."""
+
+    async def check() -> tuple[jobs.NewJob, Round]:
+        record = await backend.ask(jobs.find, owner, job_id)
+        if record is None:
+            raise not_found("job")
+        if record["status"] != "succeeded":
+            detail = f"There is nothing to extend: the job's status is '{record['status']}'."
+            raise Refusal(409, "no_result", detail)
+        request = await backend.ask(units.read_request, job_id)
+        job, first = await run_in_threadpool(_lengthen, owner, request, draws, backend.settings)
+        return replace(job, extends=job_id), first
+
+    return await _once(backend, owner, check, {"extends": job_id, "draws": draws}, key)
+
+
+async def _once(
+    backend: Backend,
+    owner: str,
+    check: Callable[[], Awaitable[tuple[jobs.NewJob, Round]]],
+    sent: Any,
+    key: str | None,
+) -> jobs.Record:
     if key is None:
-        return await _create(backend, owner, submission, "", "")
+        return await _create(backend, *await check())
     fingerprint = await run_in_threadpool(_fingerprint, sent)
-    # Looked up first, so that a retry is answered even if its data set has expired meanwhile.
+    # Looked up first, so that a retry is answered even if what it refers to has expired meanwhile.
     record = await backend.ask(jobs.find_by_idempotency_key, owner, key)
-    record = record or await _create(backend, owner, submission, key, fingerprint)
+    if record is None:
+        job, first = await check()
+        keyed = replace(job, idempotency_key=key, fingerprint=fingerprint)
+        record = await _create(backend, keyed, first)
     if record["fingerprint"] != fingerprint:
         detail = f"This Idempotency-Key belongs to a different job, {record['id']}. Use a new key."
         raise Refusal(422, "idempotency_key_reused", detail)
     return record
 
 
-async def _create(
-    backend: Backend, owner: str, submission: Submission, key: str, fingerprint: str
-) -> jobs.Record:
+async def _create(backend: Backend, job: jobs.NewJob, first: Round) -> jobs.Record:
     settings = backend.settings
-    uploaded = await _uploaded_columns(backend, owner, submission)
-    request, text, units = await run_in_threadpool(_check, submission, uploaded, settings)
-    assert request.seed is not None
-    job = jobs.NewJob(
-        owner=owner,
-        task=request.task,
-        method=request.method.name,
-        seed=request.seed,
-        units=units,
-        max_run_seconds=settings.max_run_seconds,
-        retention_seconds=settings.retention_seconds,
-        idempotency_key=key,
-        fingerprint=fingerprint,
-    )
 
     def store_and_call(store: Store) -> jobs.Record:
-        record, calls = jobs.submit(store, job, text, settings.max_queued_jobs)
-        _log.info(
-            "job=%s accepted: %s by %s, %d unit(s)", record["id"], job.task, job.method, units
-        )
+        record, calls = jobs.submit(store, job, first, settings.max_queued_jobs)
+        plan = f"{job.task} by {first.method}, {first.units} unit(s)"
+        _log.info("job=%s accepted: %s", record["id"], plan)
         call_workers(backend.celery, calls)
         return record
 
@@ -88,13 +111,36 @@ async def _uploaded_columns(
 
 
 def _check(
-    submission: Submission, uploaded: dict[str, list[Any]] | None, settings: ServiceSettings
-) -> tuple[JobRequest, str, int]:
-    """Return the job with everything filled in, the same as JSON, and its number of units."""
+    owner: str,
+    submission: Submission,
+    uploaded: dict[str, list[Any]] | None,
+    settings: ServiceSettings,
+) -> tuple[jobs.NewJob, Round]:
     fields = {name: getattr(submission, name) for name in submission.model_fields_set - {"dataset"}}
     request = parse_request(fields | ({"data": uploaded} if uploaded else {}))
     job = engine.prepare(request, settings.limits)
-    return job.request, job.request.model_dump_json(), len(engine.plan(job))
+    return _new_job(owner, job, settings), Round.of(job)
+
+
+def _lengthen(
+    owner: str, request: bytes, draws: int, settings: ServiceSettings
+) -> tuple[jobs.NewJob, Round]:
+    """No draws are read here: Redis copies them, with their checkpoints, to the new job."""
+    finished = engine.prepare(parse_request(json.loads(request)), None)
+    sequel = engine.extension(finished, [], draws)
+    job = engine.prepare(parse_request(sequel.request.model_dump()), settings.limits)
+    return _new_job(owner, job, settings), Round.of(job, resumed=sequel.resumed)
+
+
+def _new_job(owner: str, job: engine.Job, settings: ServiceSettings) -> jobs.NewJob:
+    return jobs.NewJob(
+        owner=owner,
+        task=job.problem.task,
+        seed=job.problem.seed,
+        max_run_seconds=settings.max_run_seconds,
+        retention_seconds=settings.retention_seconds,
+        limits=settings.limits,
+    )
 
 
 def _fingerprint(sent: Any) -> str:

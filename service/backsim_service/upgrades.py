@@ -13,6 +13,7 @@ from backsim_service.backend import Backend
 from backsim_worker.store import fleet, jobs, units
 from backsim_worker.store.blobs import VanishedError
 from backsim_worker.store.connection import Store
+from backsim_worker.store.rounds import Round, stored_progress
 
 _log = logging.getLogger(__name__)
 
@@ -47,5 +48,6 @@ def _adopt(store: Store, job_id: str) -> None:
     except JobError as error:
         jobs.fail(store, job_id, error.code, error.message)
     else:
-        fleet.restart(store, job_id, len(engine.plan(job)), job.request.model_dump_json())
+        shown = stored_progress(units.read_record(store, job_id))
+        fleet.restart(store, job_id, Round.of(job, start=shown))
         _log.warning("job=%s was begun by an earlier version and starts again", job_id)

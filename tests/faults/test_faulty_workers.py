@@ -26,12 +26,12 @@ def advance(job, *arguments, sound=engine.advance):
         bytearray(2**60)
     return sound(job, *arguments)
 
-def combine(job, *arguments, sound=engine.combine):
+def conclude(job, *arguments, sound=engine.conclude):
     while job.request.seed == {HANGS}:
         pass
     return sound(job, *arguments)
 
-engine.advance, engine.combine = advance, combine
+engine.advance, engine.conclude = advance, conclude
 """
 EARLIER_VERSION = "from backsim_core.jobs import engine; engine.DRAWS_VERSION -= 1"
 

@@ -12,8 +12,10 @@ from backsim_core.jobs import engine
 from backsim_core.jobs.protocol import Outcome
 from backsim_core.jobs.request import JobRequest
 from backsim_core.jobs.tables import read_table
+from backsim_core.limits import Limits
 from backsim_worker.store.connection import Store
 from backsim_worker.store.jobs import NewJob, submit
+from backsim_worker.store.rounds import Round
 
 Job = dict[str, Any]
 
@@ -75,11 +77,8 @@ def _run(text: str) -> Outcome:
 def store_job(store: Store, job: Job, retention_seconds: float = 3600) -> str:
     """Store a job as an API of the store's version would."""
     prepared = engine.prepare(JobRequest.model_validate(job), None)
-    units = len(engine.plan(prepared))
-    new = NewJob(
-        "local", job["task"], job["method"]["name"], job["seed"], units, 3600, retention_seconds
-    )
-    return submit(store, new, prepared.request.model_dump_json(), max_queued=100)[0]["id"]
+    new = NewJob("local", job["task"], job["seed"], 3600, retention_seconds, Limits())
+    return submit(store, new, Round.of(prepared), max_queued=100)[0]["id"]
 
 
 def assert_same_bits(outcome: Outcome, job: Job) -> None:

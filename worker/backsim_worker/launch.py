@@ -61,7 +61,8 @@ def _wait_for_redis(store: Store) -> None:
 
 
 def _work(store: Store, settings: WorkerSettings, processes: int) -> None:
-    engine.warm_up()
+    if settings.warm_up:
+        engine.warm_up()
     app = make_app(store, settings)
     app.set_current()
     drain = Drain()

@@ -26,6 +26,7 @@ class WorkerSettings(BaseSettings):
     lease_seconds: float = Field(default=10, ge=1)
     drain_seconds: float = Field(default=3, ge=0)
     storage_wait_seconds: float = Field(default=600, ge=0)
+    warm_up: bool = True
     log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR"] = "INFO"
 
     @classmethod

@@ -1,5 +1,6 @@
 """One turn of a worker process: claim a unit, advance it for a slice, and store what it made."""
 
+import json
 import logging
 import math
 import time
@@ -15,11 +16,13 @@ from backsim_core.errors import JobError
 from backsim_core.jobs import engine
 from backsim_core.jobs.protocol import Abandoned
 from backsim_core.jobs.request import JobRequest
+from backsim_core.limits import Limits
 from backsim_worker.lease import Drain, Lease
 from backsim_worker.settings import WorkerSettings
 from backsim_worker.store import units
 from backsim_worker.store.blobs import VanishedError
 from backsim_worker.store.connection import Store
+from backsim_worker.store.rounds import Round, stored_span
 from backsim_worker.store.units import Claim
 
 T = TypeVar("T")
@@ -58,7 +61,7 @@ class Turns:
             try:
                 if not claim.is_combining:
                     return self._advance(claim, lease)
-                self._combine(claim, lease)
+                self._conclude(claim, lease)
             except Abandoned:
                 _log.debug("job=%s unit=%d abandoned", claim.job_id, claim.unit)
             except Exception as error:
@@ -71,8 +74,8 @@ class Turns:
 
     def _advance(self, claim: Claim, lease: Lease) -> Claim | None:
         place = f"job={claim.job_id} unit={claim.unit} slice={claim.slices_done}"
-        _log.debug("%s begins", place)
-        job = self._insist(claim, lease, lambda: self._job(claim.job_id))
+        _log.debug("%s begins in round %d", place, claim.round)
+        job = self._insist(claim, lease, lambda: self._job(claim.job_id, claim.round))
         state = self._insist(claim, lease, lambda: units.read_checkpoint(self._store, claim))
         piece = engine.advance(job, claim.unit, state, lease.budget)
         _log.debug("%s reached %.9f", place, piece.progress)
@@ -83,15 +86,31 @@ class Turns:
         self._call_workers(calls)
         return combining
 
-    def _combine(self, claim: Claim, lease: Lease) -> None:
-        job = self._insist(claim, lease, lambda: self._job(claim.job_id))
+    def _conclude(self, claim: Claim, lease: Lease) -> None:
+        job = self._insist(claim, lease, lambda: self._job(claim.job_id, claim.round))
         outputs, timing = self._insist(
             claim, lease, lambda: units.read_outputs(self._store, claim.job_id, claim.units)
         )
-        outcome = engine.combine(job, outputs, timing)
-        del outputs  # packing the outcome needs the room
-        if self._insist(claim, lease, lambda: units.succeed(self._store, claim, outcome)):
+        ending = engine.conclude(job, outputs, timing)
+        del outputs  # packing the ending needs the room
+        if isinstance(ending, engine.Sequel):
+            self._go_on(claim, lease, ending)
+            return
+        states = engine.extension(job, ending.resumable, 1).states if ending.resumable else None
+        if self._insist(claim, lease, lambda: units.succeed(self._store, claim, ending, states)):
             _log.info("job=%s succeeded after %.3g s of work", claim.job_id, timing.compute_seconds)
+
+    def _go_on(self, claim: Claim, lease: Lease, sequel: engine.Sequel) -> None:
+        record = self._insist(claim, lease, lambda: units.read_record(self._store, claim.job_id))
+        job = engine.prepare(sequel.request, Limits(**json.loads(record["limits"])))
+        following = Round.of(job, stored_span(record).end, sequel.resumed)
+        is_open, calls = self._insist(
+            claim, lease, lambda: units.next_round(self._store, claim, sequel, following)
+        )
+        if is_open:
+            plan = f"{following.method}, {following.units} unit(s)"
+            _log.info("job=%s goes on to round %d: %s", claim.job_id, claim.round + 1, plan)
+        self._call_workers(calls)
 
     def _fail(self, claim: Claim, lease: Lease, error: Exception) -> None:
         """End the job, unless the error came from losing the claim, which Redis can tell."""
@@ -104,7 +123,8 @@ class Turns:
                     level, "job=%s failed (%s): %s", claim.job_id, code, message, exc_info=trace
                 )
 
-    def _prepare(self, job_id: str) -> engine.Job:
+    def _prepare(self, job_id: str, round_number: int) -> engine.Job:
+        """The round is for the cache's key, since each has a request of its own."""
         request = JobRequest.model_validate_json(units.read_request(self._store, job_id))
         return engine.prepare(request, None)
 

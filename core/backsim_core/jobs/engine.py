@@ -1,4 +1,4 @@
-"""The protocol that every driver follows: prepare, plan, advance each unit, combine.
+"""The protocol that every driver follows: prepare, plan, advance each unit, conclude.
 
 The worker is one driver and `run` is the other. Neither knows a method by name, and the
 result does not depend on who runs a unit, in what order, or where its slices end.
@@ -19,6 +19,7 @@ from backsim_core.errors import JobError
 from backsim_core.exact.samples import STRUCTURED_JOBS
 from backsim_core.jobs.method import Findings, Revision, Unit
 from backsim_core.jobs.preparation import Job, prepare
+from backsim_core.jobs.progress import Span, span_of
 from backsim_core.jobs.protocol import Arrays, Budget, Outcome, Slice, Timing, joined
 from backsim_core.jobs.request import EXAMPLE_JOBS, JobRequest, parse_request
 from backsim_core.jobs.result import JobResult
@@ -32,7 +33,6 @@ __all__ = [
     "Job",
     "Sequel",
     "advance",
-    "combine",
     "conclude",
     "extension",
     "plan",
@@ -63,6 +63,10 @@ class Sequel(NamedTuple):
     request: JobRequest
     states: list[Arrays] | None
     """Where each unit goes on from, keeping its outputs; or None to plan and start afresh."""
+    resumed: float = 0.0
+    """The share of each unit that its state has behind it."""
+    timing: Timing = Timing()
+    """Of concluding the round before."""
 
 
 def conclude(job: Job, outputs: Sequence[Sequence[Arrays]], timing: Timing) -> Outcome | Sequel:
@@ -73,7 +77,7 @@ def conclude(job: Job, outputs: Sequence[Sequence[Arrays]], timing: Timing) -> O
         if isinstance(findings, Findings):
             _add_outlook(job, findings)
     if isinstance(findings, Revision):
-        return _sequel(job, findings)
+        return _sequel(job, findings)._replace(timing=timings[0])
     result = JobResult(
         task=job.problem.task,
         seed=job.problem.seed,
@@ -88,15 +92,11 @@ def conclude(job: Job, outputs: Sequence[Sequence[Arrays]], timing: Timing) -> O
     return Outcome(result.model_dump(exclude_none=True), findings.arrays, resumable)
 
 
-def combine(job: Job, outputs: Sequence[Sequence[Arrays]], timing: Timing) -> Outcome:
-    ending = conclude(job, outputs, timing)
-    if isinstance(ending, Outcome):
-        return ending
-    return run(prepare(ending.request, None), states=ending.states, outputs=outputs)
-
-
 def extension(job: Job, resumable: list[Arrays] | None, draws: int) -> Sequel:
-    """A finished job with `draws` more in each chain. Its units keep `resumable` as output."""
+    """A finished job with `draws` more in each chain. Its units keep `resumable` as output.
+
+    The states do not depend on `draws`, nor the request on what `resumable` holds.
+    """
     if job.method.extend is None or resumable is None:
         message = f"Only Markov chains can be extended, and this job ran {job.method.name}."
         raise JobError("not_extendable", message)
@@ -110,12 +110,13 @@ def run(
     outputs: Sequence[Sequence[Arrays]] = (),
 ) -> Outcome:
     """Drive a job in this process, one unit after another; from `states` for an extension."""
-    timing = Timing()
+    timing, span = Timing(), span_of(job)
     while True:
         units = len(plan(job))
         made = [list(kept) for kept in outputs] if states else [[] for _ in range(units)]
         for index, state in enumerate(states or [None] * units):
-            budget = Budget(math.inf, on_progress=partial(_report, on_progress, index, units))
+            report = partial(_report, on_progress, span, index, units)
+            budget = Budget(math.inf, on_progress=report)
             while True:
                 piece = advance(job, index, state, budget)
                 made[index].append(piece.output)
@@ -125,8 +126,10 @@ def run(
             budget.report(1.0)
         ending = conclude(job, made, timing)
         if isinstance(ending, Outcome):
+            on_progress(1.0)
             return ending
         job, states, outputs = prepare(ending.request, None), ending.states, made
+        timing, span = timing + ending.timing, span_of(job, span.end, ending.resumed)
 
 
 def _add_outlook(job: Job, findings: Findings) -> None:
@@ -140,12 +143,16 @@ def _add_outlook(job: Job, findings: Findings) -> None:
         add_forecast(problem, job.ahead, findings)
 
 
-def _report(on_progress: Callable[[float], None], index: int, units: int, part: float) -> None:
-    on_progress((index + part) / units)
+def _report(
+    on_progress: Callable[[float], None], span: Span, index: int, units: int, part: float
+) -> None:
+    waiting = units - index - 1
+    on_progress(span.at((index + max(part, span.resumed) + waiting * span.resumed) / units))
 
 
 def _sequel(job: Job, revision: Revision) -> Sequel:
-    return Sequel(job.request.model_copy(update={"method": revision.options}), revision.states)
+    request = job.request.model_copy(update={"method": revision.options})
+    return Sequel(request, revision.states, revision.resumed)
 
 
 def warm_up() -> None:

@@ -109,6 +109,8 @@ class Revision(NamedTuple):
     options: Options
     states: list[Arrays] | None = None
     """Where each unit goes on from, keeping its output; or None to start afresh."""
+    resumed: float = 0.0
+    """The share of each unit that its state has behind it."""
 
 
 @dataclass(frozen=True)
@@ -132,6 +134,10 @@ class Method(Generic[OptionsT]):
     """A method to run first, where a short run must settle some option; see `pilots`."""
     extend: Callable[[Problem[OptionsT], list[Arrays], int], Revision] | None = None
     """Go on from a finished job's outputs, for this many more draws."""
+
+    @property
+    def is_pilot(self) -> bool:
+        return not self.tasks
 
     @property
     def name(self) -> str:

@@ -205,4 +205,5 @@ def _extend(problem: Problem[Any], outputs: list[Arrays], more: int) -> Revision
             }
             for output in outputs
         ]
-    return Revision(options.model_copy(update={"draws": options.draws + more}), states)
+    resumed = (options.warmup + options.draws) / (options.warmup + options.draws + more)
+    return Revision(options.model_copy(update={"draws": options.draws + more}), states, resumed)

@@ -18,8 +18,8 @@ from backsim_core.jobs.result import JobResult
 from backsim_service.backend import Backend
 from backsim_service.problems import Refusal, documented, not_found
 from backsim_service.routes.common import Owner, TheBackend, checked_id, make_router
-from backsim_service.schemas import Job, JobPage, Submission
-from backsim_service.submission import accept
+from backsim_service.schemas import Extension, Job, JobPage, Submission
+from backsim_service.submission import accept, accept_extension
 from backsim_worker.store import jobs, units
 
 _LONGEST_WAIT_SECONDS = 300
@@ -32,6 +32,10 @@ _log = logging.getLogger(__name__)
 router = make_router("jobs")
 
 JobId = Annotated[str, Path(alias="id")]
+IdempotencyKey = Annotated[
+    str | None,
+    Header(min_length=1, max_length=255, description="Repeating a key returns the first job."),
+]
 
 
 async def _find(backend: TheBackend, owner: Owner, job_id: JobId) -> Job:
@@ -53,15 +57,31 @@ async def submit_job(
     response: Response,
     backend: TheBackend,
     owner: Owner,
-    idempotency_key: Annotated[
-        str | None,
-        Header(min_length=1, max_length=255, description="Repeating a key returns the first job."),
-    ] = None,
+    idempotency_key: IdempotencyKey = None,
 ) -> Job:
     """Check a job and store it. Whatever can be known without running it is refused here."""
-    job = Job.of(await accept(backend, owner, submission, await request.json(), idempotency_key))
-    response.headers["Location"] = f"/v1/jobs/{job.id}"
-    return job
+    record = await accept(backend, owner, submission, await request.json(), idempotency_key)
+    return _accepted(record, response)
+
+
+@router.post(
+    "/v1/jobs/{id}/extend",
+    status_code=202,
+    responses=documented(404, 409, 415, 429),
+    response_model_exclude_none=True,
+)
+async def extend_job(
+    extension: Extension,
+    response: Response,
+    backend: TheBackend,
+    owner: Owner,
+    job_id: JobId,
+    idempotency_key: IdempotencyKey = None,
+) -> Job:
+    """Make a new job that goes on with a finished one's chains. It equals one longer run."""
+    job_id = checked_id(job_id, "job")
+    record = await accept_extension(backend, owner, job_id, extension.draws, idempotency_key)
+    return _accepted(record, response)
 
 
 @router.get("/v1/jobs", response_model_exclude_none=True)
@@ -157,6 +177,11 @@ async def delete_job(backend: TheBackend, job: OwnJob) -> None:
     """Stop a job if need be, and remove all that is stored about it."""
     await backend.ask(jobs.delete, job.id)
     _log.info("job=%s deleted", job.id)
+
+
+def _accepted(record: jobs.Record, response: Response) -> Job:
+    response.headers["Location"] = f"/v1/jobs/{record['id']}"
+    return Job.of(record)
 
 
 async def _pause(ended: asyncio.Event, seconds: float) -> None:

@@ -84,6 +84,7 @@ def temporary_stack(workers: int | None = None) -> Iterator[str]:
         )
         quiet = {} if "log_level" in settings.model_fields_set else {"log_level": "WARNING"}
         private = {"redis_url": None, "workers": max(1, settings.workers), **quiet}
+        private["warm_up"] = False  # its few jobs compile what they need
         with _running(settings.model_copy(update=private), lambda: False) as stack:
             stopping = threading.Event()
             watcher = threading.Thread(target=stack.supervise, args=[stopping.is_set], daemon=True)

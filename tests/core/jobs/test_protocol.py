@@ -124,7 +124,7 @@ def test_where_slices_end_changes_no_bit(job):
         assert [made.progress for made in slices] == sorted(made.progress for made in slices)
         outputs[index] = [stored(made.output) for made in slices]
     assert_same(
-        engine.combine(reloaded, [outputs[key] for key in sorted(outputs)], Timing()),
+        engine.conclude(reloaded, [outputs[key] for key in sorted(outputs)], Timing()),
         engine.run(job),
     )
 

@@ -4,8 +4,12 @@ import logging
 import os
 import socket
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from backsim_worker.store.connection import Store
+
+if TYPE_CHECKING:  # the health check reads this module, and should not wait for Numba
+    from backsim_worker.store.rounds import Round
 
 _log = logging.getLogger(__name__)
 _WORKERS = "backsim:workers"
@@ -72,9 +76,9 @@ def outdated_jobs(store: Store) -> dict[str, int]:
     return {job_id.decode(): int(version) for job_id, version in entries}
 
 
-def restart(store: Store, job_id: str, units: int, request: str) -> None:
+def restart(store: Store, job_id: str, first: "Round") -> None:
     """Begin an outdated job again, under this engine version."""
-    store.run("restart", job_id, units, request)
+    store.run("restart", job_id, *first.arguments)
 
 
 def census(store: Store) -> Census:

@@ -4,8 +4,9 @@ import json
 import secrets
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
-from typing import Literal
+from typing import Any, Literal
 
+from backsim_core.limits import Limits
 from backsim_worker.store.blobs import open_blob
 from backsim_worker.store.connection import (
     FORMAT_VERSION,
@@ -14,6 +15,7 @@ from backsim_worker.store.connection import (
     check_format,
     job_key,
 )
+from backsim_worker.store.rounds import Round
 
 Record = dict[str, str]
 """The fields of a job's hash. It holds neither the data nor the draws, so it is cheap to poll."""
@@ -27,21 +29,24 @@ class QueueFullError(Exception):
 class NewJob:
     owner: str
     task: str
-    method: str
     seed: int
-    units: int
     max_run_seconds: float
     retention_seconds: float
+    limits: Limits
+    """For the later rounds, which a worker plans."""
     idempotency_key: str = ""
     fingerprint: str = ""
     """Of the request as it was sent, to tell a retry from another job under the same key."""
+    extends: str = ""
+    """The finished job whose chains this one goes on with."""
 
 
-def submit(store: Store, job: NewJob, request: str, max_queued: int) -> tuple[Record, int]:
+def submit(store: Store, job: NewJob, first: Round, max_queued: int) -> tuple[Record, int]:
     """Store a job, or find the one that has its idempotency key. Also return the calls to send."""
     fields = {name: str(value) for name, value in asdict(job).items()}
     fields |= {"id": secrets.token_hex(16), "format": str(FORMAT_VERSION)}
-    verdict, stored, calls = store.run("submit", json.dumps(fields), request, max_queued)
+    fields["limits"] = json.dumps(asdict(job.limits))
+    verdict, stored, calls = store.run("submit", json.dumps(fields), *first.arguments, max_queued)
     if verdict == b"queue_full":
         raise QueueFullError
     if verdict == b"storage_full":
@@ -98,6 +103,12 @@ def open_outcome(
     store: Store, job_id: str, part: Literal["result", "arrays"]
 ) -> tuple[int, Iterator[bytes]]:
     return open_blob(store, job_key(job_id, "outcome"), part)
+
+
+def interims(record: Record) -> list[dict[str, Any]]:
+    """The latest from each unit that has given one."""
+    names = (f"interim:{unit}" for unit in range(int(record["units"])))
+    return [json.loads(record[name]) for name in names if name in record]
 
 
 def _decoded(stored: dict[bytes, bytes]) -> Record:

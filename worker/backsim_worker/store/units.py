@@ -10,14 +10,17 @@ import secrets
 import socket
 from dataclasses import dataclass, replace
 
+from backsim_core.jobs.engine import Sequel
 from backsim_core.jobs.protocol import Arrays, Outcome, Slice, Timing
 from backsim_worker.store.blobs import VanishedError, batches, pack_arrays, read_arrays
 from backsim_worker.store.connection import Store, job_key
+from backsim_worker.store.rounds import Round
 
 
 @dataclass(frozen=True)
 class Claim:
     job_id: str
+    round: int
     unit: int
     """Combining counts as the unit after the last."""
     units: int
@@ -40,8 +43,8 @@ def claim(store: Store, lease_seconds: float) -> tuple[Claim | None, int]:
     reply = store.run("claim", holder, lease_seconds)
     if reply is None:
         return None, 0
-    job_id, unit, units, slices_done, calls = reply
-    return Claim(job_id.decode(), unit, units, slices_done, holder), calls
+    job_id, round_number, unit, units, slices_done, calls = reply
+    return Claim(job_id.decode(), round_number, unit, units, slices_done, holder), calls
 
 
 def renew(store: Store, claim: Claim, lease_seconds: float, progress: float) -> bool:
@@ -76,15 +79,44 @@ def commit(
         float(piece.progress),
         float(piece.timing.compile_seconds),
         float(piece.timing.compute_seconds),
+        "" if piece.interim is None else json.dumps(piece.interim),
         *_stage(store, claim, "work", blobs),
     )
     return replace(claim, unit=claim.units, slices_done=0) if must_combine else None, calls
 
 
-def succeed(store: Store, claim: Claim, outcome: Outcome) -> bool:
+def next_round(store: Store, claim: Claim, sequel: Sequel, following: Round) -> tuple[bool, int]:
+    """Replace the job's request and open its units. Return whether it was, and the calls."""
+    is_done, calls = store.run(
+        "next_round",
+        *claim.fence,
+        *following.arguments,
+        float(sequel.timing.compile_seconds),
+        float(sequel.timing.compute_seconds),
+        int(bool(sequel.states)),
+        *_stage(store, claim, "work", _checkpoints(store, claim, sequel.states or [])),
+    )
+    return bool(is_done), calls
+
+
+def succeed(
+    store: Store, claim: Claim, outcome: Outcome, states: list[Arrays] | None = None
+) -> bool:
+    """With `states` to go on from, the units' outputs are kept for an extension."""
+    if states:
+        last = _stage(store, claim, "work", _checkpoints(store, claim, states))
+        store.run("stage", *claim.fence, "work", *last)
     result = json.dumps(outcome.result, allow_nan=False, separators=(",", ":")).encode()
     blobs = {"result": result, "arrays": pack_arrays(outcome.arrays)}
-    return bool(store.run("succeed", *claim.fence, *_stage(store, claim, "outcome", blobs)))
+    last = _stage(store, claim, "outcome", blobs)
+    return bool(store.run("succeed", *claim.fence, int(bool(states)), *last))
+
+
+def read_record(store: Store, job_id: str) -> dict[str, str]:
+    stored = store.redis.hgetall(job_key(job_id))
+    if not stored:
+        raise VanishedError
+    return {name.decode(): value.decode() for name, value in stored.items()}
 
 
 def read_request(store: Store, job_id: str) -> bytes:
@@ -113,6 +145,16 @@ def read_outputs(store: Store, job_id: str, units: int) -> tuple[list[list[Array
         for unit, count in enumerate(counts)
     ]
     return outputs, Timing(float(compiling), float(computing))
+
+
+def _checkpoints(store: Store, claim: Claim, states: list[Arrays]) -> dict[str, bytes]:
+    """Where finished units will look for a checkpoint. Nobody reads there until they reopen."""
+    key = job_key(claim.job_id, "work")
+    counts = store.redis.hmget(key, [f"{unit}:slices" for unit in range(claim.units)])
+    return {
+        _state_name(unit, int(counts[unit] or 0)): pack_arrays(state)
+        for unit, state in enumerate(states)
+    }
 
 
 def _stage(store: Store, claim: Claim, part: str, blobs: dict[str, bytes]) -> list[str | bytes]:

@@ -14,9 +14,9 @@ if redis.call('EXISTS', job_key(id, 'waiting')) == 1 then
 end
 take_lease(id, unit, holder, lease_seconds)
 
-local status, units = unpack(redis.call('HMGET', job_key(id), 'status', 'units'))
+local status, round, units = unpack(redis.call('HMGET', job_key(id), 'status', 'round', 'units'))
 if status == 'queued' then
   redis.call('HSET', job_key(id), 'status', 'running', 'started_at', now)
 end
 local slices_done = redis.call('HGET', job_key(id, 'work'), unit .. ':slices') or 0
-return {id, tonumber(unit), tonumber(units), tonumber(slices_done), calls_to_send()}
+return {id, tonumber(round), tonumber(unit), tonumber(units), tonumber(slices_done), calls_to_send()}

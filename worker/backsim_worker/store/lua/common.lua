@@ -1,10 +1,11 @@
 -- Runs ahead of every script.
 --
 -- backsim:job:ID                       hash    what a poll shows
--- backsim:job:ID:request               string  the job as JSON, with its seed and every option
+-- backsim:job:ID:request               string  this round's job as JSON, with every option
 -- backsim:job:ID:waiting               list    units that no worker holds
 -- backsim:job:ID:work                  hash    by unit: holder, tries, checkpoint, outputs
 -- backsim:job:ID:outcome               hash    the result and the arrays
+-- backsim:job:ID:resumable             hash    the work of finished chains, for an extension
 -- backsim:dataset:ID                   hash
 -- backsim:owner:OWNER:jobs             sorted  ids, by the number in backsim:owner:OWNER:count
 -- backsim:owner:OWNER:idempotency:KEY  string  an id
@@ -37,10 +38,10 @@ local function count(name, amount)
 end
 
 -- The last fifth of memory is for running jobs to finish in, and for Redis's own buffers.
-local function is_nearly_full()
+local function is_nearly_full(more_bytes)
   local memory = redis.call('INFO', 'memory')
   local most = tonumber(memory:match('\nmaxmemory:(%d+)') or 0)
-  return most > 0 and tonumber(memory:match('\nused_memory:(%d+)')) > 0.8 * most
+  return most > 0 and tonumber(memory:match('\nused_memory:(%d+)')) + (more_bytes or 0) > 0.8 * most
 end
 
 -- Jobs take turns. One that has run for s seconds yields to newer ones for s seconds, up to a
@@ -59,15 +60,36 @@ local function calls_to_send()
   return math.max(0, math.min(enough, waiting) - redis.call('LLEN', 'backsim:calls:' .. engine))
 end
 
-local function start_job(id, units, request)
+local function set_fields(key, fields)
+  for name, value in pairs(fields) do
+    redis.call('HSET', key, name, value)
+  end
+end
+
+-- The round's number only rises, so it tells a worker whether the request that it has is current.
+local function open_round(id, round, request)
+  local job = job_key(id)
   redis.call('SET', job_key(id, 'request'), request)
-  redis.call('HSET', job_key(id), 'status', 'queued', 'engine', engine, 'units', units,
-    'units_done', 0, 'progress_sum', 0, 'run_seconds', 0)
-  for unit = 0, units - 1 do
+  set_fields(job, round)
+  redis.call('HINCRBY', job, 'round', 1)
+  redis.call('HSET', job, 'units_done', 0, 'progress_sum', round.units * round.span_resumed)
+  for unit = 0, round.units - 1 do
+    redis.call('HSET', job_key(id, 'work'), unit .. ':progress', round.span_resumed)
     redis.call('RPUSH', job_key(id, 'waiting'), unit)
   end
-  redis.call('ZADD', line, now, id)
+  redis.call('ZADD', line, next_turn(id), id)
+end
+
+local function start_job(id, round, request)
+  redis.call('HSET', job_key(id), 'status', 'queued', 'engine', engine, 'run_seconds', 0)
+  open_round(id, round, request)
   redis.call('ZADD', 'backsim:unfinished', engine, id)
+end
+
+local function drop_interims(id)
+  for unit = 0, redis.call('HGET', job_key(id), 'units') - 1 do
+    redis.call('HDEL', job_key(id), 'interim:' .. unit)
+  end
 end
 
 local function is_unfinished(id)
@@ -79,6 +101,7 @@ local function discard_work(id)
   for unit = 0, tonumber(units) do
     redis.call('ZREM', 'backsim:leases:' .. version, id .. ':' .. unit)
   end
+  drop_interims(id)
   redis.call('ZREM', 'backsim:line:' .. version, id)
   redis.call('ZREM', 'backsim:unfinished', id)
   redis.call('UNLINK', job_key(id, 'waiting'), job_key(id, 'work'))
@@ -86,7 +109,7 @@ end
 
 local function lasting_keys(id)
   local owner, key = unpack(redis.call('HMGET', job_key(id), 'owner', 'idempotency_key'))
-  return {job_key(id), job_key(id, 'request'), job_key(id, 'outcome'),
+  return {job_key(id), job_key(id, 'request'), job_key(id, 'outcome'), job_key(id, 'resumable'),
     key ~= '' and owner_key(owner, 'idempotency:' .. key) or nil}
 end
 

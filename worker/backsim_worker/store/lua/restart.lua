@@ -1,9 +1,9 @@
 #!lua flags=no-cluster
-local id, units, request = unpack(ARGV)
+local id, round, request = unpack(ARGV)
 
 local version = redis.call('ZSCORE', 'backsim:unfinished', id)
 if version and tonumber(version) < tonumber(engine) then
   discard_work(id)
   redis.call('UNLINK', job_key(id, 'outcome'))
-  start_job(id, units, request)
+  start_job(id, cjson.decode(round), request)
 end

@@ -1,6 +1,12 @@
 #!lua flags=allow-oom,no-cluster
 -- A retry finds its job even when there is no room for a new one.
-local job, request, max_queued = cjson.decode(ARGV[1]), ARGV[2], tonumber(ARGV[3])
+local job, round = cjson.decode(ARGV[1]), cjson.decode(ARGV[2])
+local request, max_queued = ARGV[3], tonumber(ARGV[4])
+
+-- An extension with no checkpoints of this version to go on from runs from the start.
+local kept = job_key(job.extends, 'resumable')
+local kept_bytes = redis.call('HGET', job_key(job.extends), 'engine') == engine
+  and redis.call('MEMORY', 'USAGE', kept, 'SAMPLES', 0)
 
 local idempotency = owner_key(job.owner, 'idempotency:' .. job.idempotency_key)
 local earlier = redis.call('GET', idempotency)
@@ -8,17 +14,19 @@ if earlier and redis.call('EXISTS', job_key(earlier)) == 1 then
   return {'stored', redis.call('HGETALL', job_key(earlier)), 0}
 elseif redis.call('ZCARD', 'backsim:unfinished') >= max_queued then
   return {'queue_full', {}, 0}
-elseif is_nearly_full() then
+elseif is_nearly_full(kept_bytes) then
   return {'storage_full', {}, 0}
 end
 
-local fields = {'created_at', now}
-for name, value in pairs(job) do
-  table.insert(fields, name)
-  table.insert(fields, value)
+job.created_at = now
+set_fields(job_key(job.id), job)
+if kept_bytes then
+  redis.call('COPY', kept, job_key(job.id, 'work'))
+  redis.call('PERSIST', job_key(job.id, 'work'))
+else
+  round.span_resumed = 0
 end
-redis.call('HSET', job_key(job.id), unpack(fields))
-start_job(job.id, job.units, request)
+start_job(job.id, round, request)
 local number = redis.call('INCR', owner_key(job.owner, 'count'))
 redis.call('ZADD', owner_key(job.owner, 'jobs'), number, job.id)
 if job.idempotency_key ~= '' then
