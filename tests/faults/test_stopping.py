@@ -17,7 +17,7 @@ from tests.faults.watching import (
     slices_stored,
 )
 from tests.service.jobs import assert_same_bits, chains, endless, lasting, tiny, varve
-from tests.stack import Api, Lab, Server, family, is_alive, until
+from tests.stack import Api, Lab, Server, family, is_alive, send, until
 
 LONG_SMOOTHING = varve("smooth", 2000, name="ffbsi", particles=50_000, trajectories=20_000)
 LONG_FILTER = varve("filter", 50_000, name="particle_filter", particles=200_000)
@@ -59,6 +59,20 @@ def test_ctrl_c_hands_back_work_that_has_no_checkpoint_and_leaves_no_process(lab
     assert second.api.metric("backsim_units_running") == 0
 
 
+def test_a_worker_whose_pool_hangs_still_stops_and_leaves_no_folder(lab, tmp_path):
+    folder = tmp_path / "temporary"
+    folder.mkdir()
+    own_folder = f"import tempfile; tempfile.tempdir = {str(folder)!r}"
+    worker = lab.worker(lab.stock_redis(), own_folder, drain_seconds=0, warm_up=0)
+    worker.says("Worker ready")
+    everyone = family(worker.process)
+    send(everyone[1:], signal.SIGSTOP)
+    worker.popen.terminate()
+    assert worker.popen.wait(20) == 0
+    until(lambda: not any(map(is_alive, everyone)), seconds=10)
+    assert not list(folder.iterdir())
+
+
 @pytest.fixture(scope="module")
 def unsliced(module_lab: Lab) -> Server:
     """No slice ends by itself here, so only a cancellation can free the cores."""
@@ -95,6 +109,13 @@ def test_a_short_job_passes_hours_of_chains(server):
             server.api.cancel(job_id)
     assert_same_bits(outcome, job)
     assert passed <= 12  # slices of 2 s on two workers; first come, first served would be 64
+
+
+def test_a_temporary_stack_compiles_nothing_before_it_is_ready(monkeypatch, tmp_path):
+    monkeypatch.setenv("BACKSIM_CACHE_DIR", str(tmp_path))
+    with temporary_stack(workers=1) as url:
+        assert Api(url).get("/readyz").is_success
+    assert not list(tmp_path.rglob("*.nbc"))
 
 
 def test_a_temporary_stack_is_private_and_leaves_nothing(monkeypatch, tmp_path):

@@ -60,8 +60,8 @@ def _bytes(text: str) -> bytes:
     return base64.b64decode(text[7:]) if text.startswith("base64:") else text.encode()
 
 
-def _take_slices(store: Store, job: dict[str, Any], count: int) -> None:
-    prepared = engine.prepare(parse_request(job), None)
+def _take_slices(store: Store, job_id: str, count: int) -> None:
+    prepared = engine.prepare(parse_request(json.loads(units.read_request(store, job_id))), None)
     for _ in range(count):
         claim, _ = units.claim(store, 60)
         piece = engine.advance(prepared, claim.unit, units.read_checkpoint(store, claim), Budget(0))
@@ -70,20 +70,21 @@ def _take_slices(store: Store, job: dict[str, Any], count: int) -> None:
 
 def _make(lab: Lab) -> dict[str, Any]:
     server = lab.serve(workers=0, retention_seconds=_CENTURY)
-    api, worker = server.api, lab.worker(server.redis_url)
+    api, worker = server.api, lab.worker(server.redis_url, warm_up=False)
     keyed = varve("smooth", 4, name="ffbsi", particles=50, trajectories=3)
     succeeded = api.post("/v1/jobs", json=keyed, headers={"Idempotency-Key": "sample"}).json()["id"]
     arrays = api.outcome(succeeded).arrays
     failed = api.ended(api.submit(FAILING))["id"]
+    short = varve("sample", 4, name="pgas", particles=8, chains=1, warmup=1, draws=8)
+    extendable = api.ended(api.submit(short))["id"]
     worker.popen.terminate()
     worker.exit_code()
     cancelled = api.cancel(api.submit(tiny()))["id"]
-    chain = varve("sample", 4, name="pgas", particles=8, chains=1, warmup=1, draws=20)
-    unfinished = api.submit(chain)
-    _take_slices(open_store(server.redis_url, ENGINE_VERSION), chain, 2)
+    unfinished = api.post(f"/v1/jobs/{extendable}/extend", json={"draws": 12}).json()["id"]
+    _take_slices(open_store(server.redis_url, ENGINE_VERSION), unfinished, 2)
     dataset = api.post("/v1/datasets", content=b"day,thickness\n2020-01-01,26.3\n2020-01-02,\n")
 
-    paths = [f"/v1/jobs/{job_id}" for job_id in (succeeded, failed, cancelled)]
+    paths = [f"/v1/jobs/{job_id}" for job_id in (succeeded, failed, cancelled, extendable)]
     paths += [f"/v1/jobs/{succeeded}/result", dataset.headers["Location"]]
     keys = sorted(key for key in server.redis.keys("backsim:*") if b":calls:" not in key)
     return {
@@ -93,6 +94,7 @@ def _make(lab: Lab) -> dict[str, Any]:
             "job": keyed,
             "arrays": {name: array.tolist() for name, array in arrays.items()},
         },
+        "extendable": extendable,
         "unfinished": unfinished,
         "keys": {key.decode(): _dump(server.redis, key) for key in keys},
     }

@@ -41,7 +41,7 @@ units.next_round = next_round
 
 @pytest.fixture(scope="module")
 def server(module_lab: Lab) -> Server:
-    return module_lab.serve(max_work=MOST_WORK, warm_up=False, **BRISK)
+    return module_lab.serve(max_work=MOST_WORK, warm_up=False, **BRISK | {"lease_seconds": 10})
 
 
 def chains(draws: int, **options: int) -> dict:

@@ -21,7 +21,7 @@ def test_a_committed_sample_opens_and_its_unfinished_job_finishes(lab, version):
 
     for path, answer in sample["answers"].items():
         assert api.get(path).json().items() >= answer.items()
-    assert len(api.get("/v1/jobs").json()["jobs"]) == 4
+    assert len(api.get("/v1/jobs").json()["jobs"]) == 5
     succeeded = sample["succeeded"]
     arrays = api.outcome(succeeded["id"]).arrays
     assert {name: array.tolist() for name, array in arrays.items()} == succeeded["arrays"]
@@ -31,9 +31,11 @@ def test_a_committed_sample_opens_and_its_unfinished_job_finishes(lab, version):
     # This fails if checkpoints or draws have changed and DRAWS_VERSION was not raised. It is not
     # bit for bit, because the checkpoint may come from another kind of CPU.
     request = sample["keys"][f"backsim:job:{sample['unfinished']}:request"]["string"]
-    resumed = api.outcome(sample["unfinished"]).arrays
-    for name, expected in undisturbed(json.loads(request)).arrays.items():
-        np.testing.assert_allclose(resumed[name], expected, rtol=1e-6)
+    extension = api.post(f"/v1/jobs/{sample['extendable']}/extend", json={"draws": 12})
+    for job_id in (sample["unfinished"], extension.json()["id"]):
+        resumed = api.outcome(job_id).arrays
+        for name, expected in undisturbed(json.loads(request)).arrays.items():
+            np.testing.assert_allclose(resumed[name], expected, rtol=1e-6)
 
 
 def test_a_record_from_a_later_release_is_not_misread(server, api):

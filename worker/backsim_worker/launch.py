@@ -1,8 +1,10 @@
 """Run a worker: a Celery process that sweeps, and a pool of processes that take turns."""
 
 import logging
+import os
 import signal
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -10,6 +12,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import billiard.util
 from celery import Celery, bootsteps, signals
 from celery.exceptions import SecurityWarning
 from celery.worker.consumer import Consumer
@@ -27,6 +30,7 @@ from backsim_worker.store.connection import Store
 from backsim_worker.turn import Turns
 from backsim_worker.versions import ENGINE_VERSION
 
+_LINGER_SECONDS = 2
 _log = logging.getLogger(__name__)
 
 
@@ -84,11 +88,18 @@ def _work(store: Store, settings: WorkerSettings, processes: int) -> None:
         signal.signal(signal.SIGHUP, signal.SIG_IGN if nohup else signal.getsignal(signal.SIGTERM))
         keep_house()
 
+    def on_shutdown(**_: Any) -> None:
+        if not drain.has_begun():
+            drain.begin()
+            _exit_after(settings.drain_seconds + _LINGER_SECONDS)
+
+    # Its files are private and unlinked at once. A folder for them would outlive a killed worker.
+    billiard.util.get_temp_dir = tempfile.gettempdir
     nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
     _repeat(app, settings.sweep_seconds, keep_house)
     signals.setup_logging.connect(lambda **_: None, weak=False)  # or Celery replaces our handlers
     signals.worker_ready.connect(on_ready, weak=False)
-    signals.worker_shutting_down.connect(lambda **_: drain.begin(), weak=False)
+    signals.worker_shutting_down.connect(on_shutdown, weak=False)
     # Its warning about root is about pickled messages, and only JSON is accepted here.
     warnings.filterwarnings("ignore", category=SecurityWarning)
     # The pool and the sweep both report a dead process, the latter with its job's id.
@@ -110,6 +121,20 @@ def _work(store: Store, settings: WorkerSettings, processes: int) -> None:
         fleet.withdraw(store, this_worker)
     if worker.exitcode:
         sys.exit(worker.exitcode)
+
+
+def _exit_after(seconds: float) -> None:
+    """By then every unit is handed back, but the pool can still wait 30 s for a receipt."""
+
+    def leave(*_: object) -> None:
+        _log.warning("The pool did not stop in time; ending it")
+        for process in billiard.active_children():
+            with suppress(ProcessLookupError):
+                os.kill(process.pid, signal.SIGKILL)
+        os._exit(0)
+
+    signal.signal(signal.SIGALRM, leave)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
 
 
 def _repeat(app: Celery, seconds: float, action: Callable[[], None]) -> None:

@@ -13,3 +13,4 @@ def configure_logging(level: str) -> None:
     )
     for package in _OWN_PACKAGES:
         logging.getLogger(package).setLevel(level)
+    logging.getLogger("numba").setLevel("ERROR" if level == "ERROR" else "WARNING")  # too wordy
