@@ -142,7 +142,7 @@ def test_what_cannot_be_extended_is_refused(api):
         assert "draws" in problem(extend(api, finished, draws), 422, "invalid_request")
     problem(extend(api, "0" * 32, 1), 404, "not_found")
     problem(extend(api, api.ended(api.submit(tiny()))["id"], 1), 422, "not_extendable")
-    cancelled = api.cancel(api.submit(chains(10**5)))["id"]
+    cancelled = api.cancel(api.submit(chains(10**5, chains=1)))["id"]
     assert "cancelled" in problem(extend(api, cancelled, 1), 409, "no_result")
 
 
