@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from backsim_core.fitting.complete_data import sufficient_statistics
+from backsim_core.fitting.complete_data import MStep
 from backsim_core.fitting.options import ParticleFitOptions
 from backsim_core.fitting.regularity import no_backward_scores
 from backsim_core.fitting.surface import Smoother, Surface, most_paths
@@ -46,20 +46,14 @@ class Psem(BackwardOptions):
         self, surface: Surface, point: Floats, memory: Arrays, numbers: range
     ) -> Iterator[Floats]:
         """Lindsten and Schön (2013, Algorithm 10). Its bias goes only as the counts grow."""
-        complete, statistics = surface.complete, None
+        maximise = MStep(surface.complete, memory)
         for iteration in numbers:
             particles, count = (
                 math.ceil(own * _growth(iteration)) for own in (self.particles, self.trajectories)
             )
             count = min(count, max(self.trajectories, most_paths(surface.problem)))
             paths = Smoother(surface, particles).draw(point, count)
-            if iteration == numbers.start:
-                statistics = sufficient_statistics(complete, point, paths)
-                memory["has_statistics"] = np.array(statistics is not None)
-            if statistics:
-                point = statistics.maximum(point, statistics.of(paths), paths)
-            else:
-                point = complete.maximum(point, paths)
+            point = maximise(point, paths)
             yield point
 
 

@@ -10,6 +10,7 @@ from backsim_core.fitting.path_sums import Paths, PathSums
 from backsim_core.fitting.scale import Scale
 from backsim_core.fitting.separation import separated
 from backsim_core.jobs.method import by_leaf
+from backsim_core.jobs.protocol import Arrays
 from backsim_core.language.derivatives import derivatives
 from backsim_core.language.expressions import ZERO, Expr, as_expr, leaf, substitute, total
 from backsim_core.language.kernel import compile_kernel, shared
@@ -146,6 +147,23 @@ def sufficient_statistics(complete: CompleteData, point: Floats, paths: Paths) -
     summed = statistics.expansion(point, statistics.of(paths))
     allowed = 1e-6 * (np.sqrt(np.abs(direct.curvature.diagonal())) + np.abs(direct.slope))
     return statistics if (np.abs(summed.slope - direct.slope) <= allowed).all() else None
+
+
+class MStep:
+    """The peak of the density averaged over some paths. `memory` is told how it is found."""
+
+    def __init__(self, complete: CompleteData, memory: Arrays) -> None:
+        self._complete, self._memory, self._is_first = complete, memory, True
+        self._statistics: Statistics | None = None
+
+    def __call__(self, point: Floats, paths: Paths) -> Floats:
+        if self._is_first:
+            self._statistics = sufficient_statistics(self._complete, point, paths)
+            self._memory["has_statistics"] = np.array(self._statistics is not None)
+            self._is_first = False
+        if self._statistics is None:
+            return self._complete.maximum(point, paths)
+        return self._statistics.maximum(point, self._statistics.of(paths), paths)
 
 
 def _on_scale(scale: Scale, roots: Sequence[Expr]) -> list[Expr]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from backsim_core.exact.kalman_pass import JointMoments, Kalman
-from backsim_core.fitting.complete_data import sufficient_statistics
+from backsim_core.fitting.complete_data import MStep
 from backsim_core.fitting.options import FitOptions
 from backsim_core.fitting.path_sums import Paths
 from backsim_core.fitting.regularity import no_complete_data
@@ -71,22 +71,16 @@ class KalmanEm(FitOptions):
         self, surface: Surface, point: Floats, memory: Arrays, numbers: range
     ) -> Iterator[Floats]:
         """Schön et al. (2015, section 4.1). No iteration lowers the likelihood."""
-        complete, statistics, height = surface.complete, None, -math.inf
+        maximise, height = MStep(surface.complete, memory), -math.inf
         kalman = Kalman(surface.problem, True, lambda share: surface.budget.check())
         writer = surface.scale.writer(kalman.parameters)
-        for iteration in numbers:
+        for _ in numbers:
             writer.move_to(point)
             before, height = height, kalman.filter()
             if height - before < 1e-10:
                 return
             paths = sigma_points(surface.problem, kalman.joint_moments())
-            if iteration == numbers.start:
-                statistics = sufficient_statistics(complete, point, paths)
-                memory["has_statistics"] = np.array(statistics is not None)
-            if statistics:
-                point = statistics.maximum(point, statistics.of(paths), paths)
-            else:
-                point = complete.maximum(point, paths)
+            point = maximise(point, paths)
             yield point
 
 

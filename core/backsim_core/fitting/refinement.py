@@ -195,7 +195,7 @@ class Round:
         for halvings in range(12):
             trial = surface.scale.moved(state.point, offset / 2**halvings)
             height = surface.mean_height(trial, error, floor)
-            state.is_blocked = state.is_blocked | (height == -math.inf)
+            state.is_blocked = np.array(state.is_blocked or height == -math.inf)
             if height > floor:
                 state.point = trial
                 return
