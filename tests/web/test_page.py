@@ -9,6 +9,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from backsim_core.examples import list_examples
+from backsim_core.jobs.request import EXAMPLE_JOBS
 from tests.stack import PATIENCE_SECONDS, Api
 
 _FLAGS = [
@@ -19,16 +20,7 @@ _FLAGS = [
     "--disable-component-update",
     "--disable-sync",
 ]
-MODEL = """\
-parameters:
-  drift ~ HalfNormal(1)
-initial:
-  level ~ Normal(0, 5)
-transition:
-  level ~ Normal(level[t-1], drift)
-observation:
-  y ~ Normal(level, 0.5)
-"""
+MODEL = EXAMPLE_JOBS["smooth"]["model"]
 TABLE = "date,y\n2020-01-01,0.3\n2020-01-02,\n2020-01-03,1.8\n2020-01-04,1.4\n"
 MARKUP = "<img src=x onerror=alert(1)>"
 
@@ -135,6 +127,35 @@ def test_a_models_error_is_marked_in_place(opened):
     expect(page.locator("#mirror mark")).to_have_count(0)
     page.reload()
     expect(page.locator("#model")).to_have_value(MODEL)
+
+
+def test_a_dropped_file_that_is_ambiguous_is_settled_on_the_page(opened):
+    page = opened
+    set_up(page)
+    dropped = page.evaluate_handle(
+        "text => { const d = new DataTransfer(); d.items.add(new File([text], 'a.csv')); return d }",
+        "when;Tiefe\n03/04/2020;1,5\n04/04/2020;2,5\n05/04/2020;2\n",
+    )
+    page.dispatch_event("body", "drop", {"dataTransfer": dropped})
+    expect(page.locator("#data-problem")).to_contain_text("date_order")
+    page.click("#run")
+    expect(page.locator("#job-problem")).to_contain_text("could not be read")
+    page.get_by_label("date_order").select_option("dmy")
+    expect(page.locator("#preview")).to_contain_text("2020-04-03")
+    run(page)
+    expect(page.locator("#job-problem")).to_contain_text("no column 'y'")
+    page.get_by_label("Column for y").select_option("Tiefe")
+    assert run(page)["columns"] == {"y": "Tiefe"}
+    expect(plot(page, "y").locator(".points")).to_be_attached()
+
+
+def test_a_failed_job_says_why(opened):
+    page = opened
+    set_up(page, model=MODEL.replace("level[t-1]", "1e200 * level[t-1]"), task="Simulate")
+    run(page)
+    expect(page.locator("#status")).to_have_text("failed")
+    expect(page.locator("#viewer-problem")).to_contain_text("level")
+    expect(page.locator("#downloads")).to_be_hidden()
 
 
 def test_progress_survives_a_reload_and_the_job_can_be_cancelled_and_deleted(opened, api):
