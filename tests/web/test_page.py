@@ -133,7 +133,7 @@ def test_a_dropped_file_that_is_ambiguous_is_settled_on_the_page(opened):
     page = opened
     set_up(page)
     dropped = page.evaluate_handle(
-        "text => { const d = new DataTransfer(); d.items.add(new File([text], 'a.csv')); return d }",
+        "s => { const d = new DataTransfer(); d.items.add(new File([s], 'a.csv')); return d }",
         "when;Tiefe\n03/04/2020;1,5\n04/04/2020;2,5\n05/04/2020;2\n",
     )
     page.dispatch_event("body", "drop", {"dataTransfer": dropped})

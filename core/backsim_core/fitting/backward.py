@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import Any, Literal
 
-import numpy as np
 from pydantic import Field
 
 from backsim_core.fitting.complete_data import MStep
