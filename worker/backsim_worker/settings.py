@@ -42,8 +42,7 @@ class WorkerSettings(BaseSettings):
         except ValidationError as invalid:
             # The values are left out, since some are secrets.
             faults = (
-                f"{source(str(error['loc'][0]))}: "
-                + error["msg"].removeprefix("Value error, ")
+                f"{source(str(error['loc'][0]))}: " + error["msg"].removeprefix("Value error, ")
                 for error in invalid.errors()
             )
             raise StartupError(f"Invalid setting. {'; '.join(faults)}.") from None
