@@ -40,9 +40,10 @@ class _WholeLibrary(JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         # A private function with one caller is always inlined, so its many arguments cost nothing.
+        # An internal one would keep its symbol, for later code to call by the wrong convention.
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr:
-                function.linkage = Linkage.internal
+                function.linkage = Linkage.private
         manager, builder = self._codegen._module_pass_manager(opt=2)
         manager.run(self._final_module, builder)
 

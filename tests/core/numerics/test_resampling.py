@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from backsim_core.numerics import moments, resampling
 from backsim_core.numerics.arrays import workspace
+from backsim_core.numerics.pipelines import WholePipeline
 from backsim_core.numerics.streams import new_stream
 from tests.core.support import assert_frequencies, assert_mean
 
@@ -70,6 +71,19 @@ def test_independent_draws_follow_the_weights(count):
             new_stream(3), in_workspace(np.log(weights) - 900), count, workspace(count), out
         )
     assert_frequencies(np.bincount(out, minlength=count), weights)
+
+
+def test_a_function_optimised_inside_one_caller_still_serves_another():
+    def three_draws(stream, log_weights, scratch):
+        first = resampling.draw_by_log_weight(stream, log_weights, 30, scratch)
+        second = resampling.draw_by_log_weight(stream, log_weights, 29, scratch)
+        return first, second, resampling.draw_by_log_weight(stream, log_weights, 28, scratch)
+
+    whole, plain = (
+        numba.njit(three_draws, **options)(new_stream(1), workspace(30), workspace(30))
+        for options in ({"pipeline_class": WholePipeline, "_nrt": False}, {})
+    )
+    assert whole == plain
 
 
 @settings(derandomize=True, deadline=None, max_examples=150)
