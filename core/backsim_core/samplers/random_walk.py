@@ -3,10 +3,13 @@
 First each axis finds its own scale; then the draws' covariance takes over (Haario, Saksman and
 Tamminen, 2001). The size is not tuned to an acceptance rate, since a noisy likelihood lowers
 that rate at every size. Some proposals are leaps: independent draws from a t distribution
-fitted to the warm-up, which cross a near-normal posterior in one move.
+fitted to the warm-up, which cross a near-normal posterior in one move. Steps and leaps are made
+on axes that are bent to take out the posterior's skew. The other proposals are nudges, along one
+straight axis and of many sizes, which get a chain through the places that its fit does not suit.
 """
 
 import math
+from enum import IntEnum
 
 import numpy as np
 from scipy.special import ndtr
@@ -14,6 +17,7 @@ from scipy.special import ndtr
 from backsim_core.jobs.protocol import Arrays
 from backsim_core.numerics.arrays import Floats, workspace
 from backsim_core.numerics.streams import Stream, fill_normal
+from backsim_core.samplers.bending import Bend
 
 _AXIS_SHARE, _MOST_AXIS_TURNS = 0.3, 60
 _AXIS_ACCEPTANCE = 0.25
@@ -21,6 +25,13 @@ _STEP = 2.4
 _RELEARN_EVERY = 20
 _LEAP_FREEDOM = 5
 _RARE_LEAPS, _USUAL_LEAPS = 0.1, 0.7
+_LONGEST_NUDGE, _NUDGE_RANGE = 5.0, 40.0
+
+
+class _Move(IntEnum):
+    STEP = 0
+    LEAP = 1
+    NUDGE = 2
 
 
 def warmup_for(size: int) -> int:
@@ -33,6 +44,7 @@ class RandomWalk:
         self._size, self._warmup = size, warmup
         self._axis_turns = min(int(_AXIS_SHARE * warmup), _MOST_AXIS_TURNS * size)
         self._scales, self._centre = np.full(size, 0.3), np.zeros(size)
+        self._bend = Bend.straight(size)
         self._root = np.diag(self._scales) / _STEP
         """Times its transpose, the covariance."""
         self._inverse = np.linalg.inv(self._root)
@@ -40,7 +52,7 @@ class RandomWalk:
         """For steps and for leaps, once both are in use: those tried, and those accepted."""
         self._points = np.zeros((warmup, size))
         self._normals = workspace(size + _LEAP_FREEDOM + 1)
-        self._has_leapt = False
+        self._move = _Move.STEP
 
     def propose(self, stream: Stream, iteration: int, point: Floats) -> tuple[Floats, float]:
         """And the log of the density of proposing the way back, over that of the way there."""
@@ -49,13 +61,30 @@ class RandomWalk:
         normals, radius = self._normals[:size], self._normals[size : size + _LEAP_FREEDOM]
         if iteration < self._axis_turns:
             return point + normals * self._scales * (np.arange(size) == iteration % size), 0.0
-        self._has_leapt = ndtr(self._normals[size + _LEAP_FREEDOM]) < self._leap_share(iteration)
-        if not self._has_leapt:
-            return point + self._root @ normals * (_STEP / math.sqrt(max(size, 1))), 0.0
-        there = normals * math.sqrt(_LEAP_FREEDOM / (radius @ radius))
-        here = self._inverse @ (point - self._centre)
-        ratio = (_LEAP_FREEDOM + there @ there) / (_LEAP_FREEDOM + here @ here)
-        return self._centre + self._root @ there, 0.5 * (_LEAP_FREEDOM + size) * math.log(ratio)
+        choice, leap_share = ndtr(self._normals[size + _LEAP_FREEDOM]), self._leap_share(iteration)
+        self._move = _Move.LEAP if choice < leap_share else _Move.STEP
+        if size and choice > (1 + leap_share) / 2:
+            self._move = _Move.NUDGE
+            return self._nudged(point, normals[0], *ndtr(radius[:2])), 0.0
+        bent, correction = self._bend.apply(point), 0.0
+        if self._move is _Move.LEAP:
+            there = normals * math.sqrt(_LEAP_FREEDOM / (radius @ radius))
+            here = self._inverse @ (bent - self._centre)
+            ratio = (_LEAP_FREEDOM + there @ there) / (_LEAP_FREEDOM + here @ here)
+            bent = self._centre + self._root @ there
+            correction = 0.5 * (_LEAP_FREEDOM + size) * float(np.log(ratio))
+        else:
+            bent += self._root @ normals * (_STEP / math.sqrt(max(size, 1)))
+        if (proposed := self._bend.undo(bent)) is None or not math.isfinite(correction):
+            return point, -math.inf
+        return proposed, correction + self._bend.log_slope(point) - self._bend.log_slope(proposed)
+
+    def _nudged(self, point: Floats, normal: float, which: float, how_short: float) -> Floats:
+        """`which` and `how_short` are uniform draws."""
+        axis, nudged = min(int(which * self._size), self._size - 1), point.copy()
+        spread = math.sqrt(self._root[axis] @ self._root[axis])
+        nudged[axis] += normal * spread * _LONGEST_NUDGE / _NUDGE_RANGE**how_short
+        return nudged
 
     def _leap_share(self, iteration: int) -> float:
         if not self._size or self._warmup < 2 * _RELEARN_EVERY or iteration < self._warmup // 2:
@@ -71,8 +100,8 @@ class RandomWalk:
         if iteration < self._axis_turns:
             rate = 3 / math.sqrt(1 + iteration // self._size)
             self._scales[iteration % self._size] *= math.exp(rate * (chance - _AXIS_ACCEPTANCE))
-        elif iteration >= self._warmup // 2:
-            self._tallies[int(self._has_leapt)] += 1, chance
+        elif iteration >= self._warmup // 2 and self._move is not _Move.NUDGE:
+            self._tallies[self._move] += 1, chance
         since = iteration + 1 - self._axis_turns
         if since >= 0 and since % (_RELEARN_EVERY << (since // 2000).bit_length()) == 0:
             self._fit(
@@ -83,6 +112,8 @@ class RandomWalk:
         moves = np.count_nonzero(np.diff(points, axis=0).any(axis=1))
         # The axes' scales count as a few moves, which keeps the covariance regular.
         trust = moves / (moves + 1 + self._size)
+        self._bend = Bend.fitted(points, moves / (4 * self._size))
+        points = self._bend.apply(points)
         spread = np.atleast_2d(np.cov((points / self._scales).T, bias=True))
         values, vectors = np.linalg.eigh(
             trust * spread + (1 - trust) * np.eye(self._size) / _STEP**2
@@ -93,11 +124,13 @@ class RandomWalk:
 
     def checkpoint(self, iteration: int) -> Arrays:
         points = self._points[: iteration * (iteration < self._warmup)]
-        return {name: getattr(self, f"_{name}") for name in _LEARNT} | {"points": points}
+        learnt = {name: getattr(self, f"_{name}") for name in _LEARNT}
+        return learnt | self._bend._asdict() | {"points": points}
 
     def restore(self, state: Arrays) -> None:
         for name in _LEARNT:
             setattr(self, f"_{name}", state[name].copy())
+        self._bend = Bend(state["origin"], state["power"])
         self._points[: len(state["points"])] = state["points"]
 
 
