@@ -76,11 +76,13 @@ def test_each_key_sees_only_its_own(guarded):
 
     for path, operations in first.get("/openapi.json").json()["paths"].items():
         for method in operations if "{id}" in path else ():
-            theirs = second.request(
-                method, path.format(id=job_id if "jobs" in path else dataset_id)
+            body = {"draws": 1} if path.endswith("/extend") else None
+            theirs, nobodys = (
+                second.request(method, path.format(id=id_), json=body)
+                for id_ in (job_id if "jobs" in path else dataset_id, "0" * 32)
             )
             assert theirs.status_code == 404
-            assert theirs.json() == second.request(method, path.format(id="0" * 32)).json()
+            assert theirs.json() == nobodys.json()
     borrowing = tiny() | {"data": None, "dataset": dataset_id}
     problem(second.post("/v1/jobs", json=borrowing), 422, "unknown_dataset")
     assert second.get("/v1/jobs").json() == {"jobs": []}

@@ -104,7 +104,9 @@ METHODS = [
     chain_method(
         KalmanMh,
         ["sample"],
-        lambda problem, serial: MetropolisChain(problem, serial, KalmanLikelihood(problem)),
+        lambda problem, serial: MetropolisChain(
+            problem, serial, KalmanLikelihood(problem), is_exact=True
+        ),
         _cost,
         lambda problem, states: Remarks(
             "use kalman_gibbs", {"acceptance_rate": acceptance_rate(problem, states)}

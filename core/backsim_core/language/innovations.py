@@ -39,7 +39,7 @@ def innovation_form(model: Model, draws: tuple[Draw, ...]) -> Model:
     if not draws:
         return model
     blocks = (model.initial, model.transition)
-    initial, transition = (_rewritten(block, draws, model.slot_count) for block in blocks)
+    initial, transition = (_rewritten(block, draws, model) for block in blocks)
     added = max(len(shocks_of(block, draws)) for block in blocks)
     return replace(
         model, slot_count=model.slot_count + added, initial=initial, transition=transition
@@ -71,8 +71,8 @@ def singular_draws(model: Model, known: Mapping[Expr, float]) -> tuple[Draw, ...
     return tuple(filter(is_singular, normal_draws(model)))
 
 
-def _rewritten(block: Block, chosen: Collection[Draw], first_slot: int) -> Block:
-    spare = count(first_slot)
+def _rewritten(block: Block, chosen: Collection[Draw], model: Model) -> Block:
+    spare, names = count(model.slot_count), dict(enumerate(model.states))
     values: dict[Expr, Expr] = {}
     draws: list[Draw] = []
     computed = []
@@ -84,7 +84,10 @@ def _rewritten(block: Block, chosen: Collection[Draw], first_slot: int) -> Block
         draws += [Draw(draw.site, _NORMAL, _STANDARD, [shock]) for shock in shocks]
         made = draw.given_that(values).sample(GivenNoise(shocks=shocks))
         values.update(zip(draw.values, made, strict=True))
-        computed += [(slot, Definition(draw.site, "a draw", values[slot])) for slot in draw.values]
+        computed += [
+            (slot, Definition(draw.site, names.get(slot.key, "its value"), values[slot]))
+            for slot in draw.values
+        ]
     for slot, state in block.computed:
         computed.append((slot, replace(state, value=substitute([state.value], values)[0])))
     return Block(draws, block.definitions, computed)

@@ -37,9 +37,14 @@ class MetropolisChain(Chain):
         serial: int,
         likelihood: Likelihood,
         scout: Likelihood | None = None,
+        is_exact: bool = False,
     ) -> None:
-        """`scout`, if given, is a cheaper likelihood with which to look for a start."""
+        """`scout`, if given, is a cheaper likelihood with which to look for a start.
+
+        Where the likelihood `is_exact`, the costly draw of the states can wait for warm-up's end.
+        """
         super().__init__(problem, serial)
+        self._is_exact = is_exact
         self._likelihood, self._scout = likelihood, scout or likelihood
         self._prior = Prior(problem, likelihood.parameters)
         self._walk = RandomWalk(len(problem.free), problem.options.warmup)
@@ -68,7 +73,7 @@ class MetropolisChain(Chain):
 
     def iterate(self, budget: Budget) -> None:
         proposed, correction = self._walk.propose(self.stream, self.iteration, self._point)
-        height = self._height_at(proposed, budget)
+        height = self._height_at(proposed, budget) if correction > -math.inf else -math.inf
         chance = math.exp(min(0.0, height - self._height + correction))
         fill_uniform(self.stream, self._uniforms, 1)
         self._rejections += 1
@@ -76,12 +81,15 @@ class MetropolisChain(Chain):
             self._accept(proposed, height, budget)
         if self.is_warming_up:
             self._walk.learn(self.iteration, self._point, chance)
-            if (
-                self._rejections >= _REESTIMATE_AFTER
-                and (height := self._height_at(self._point, budget)) > -math.inf
-            ):
+            is_due = self._is_warm if self._is_exact else self._rejections >= _REESTIMATE_AFTER
+            if is_due and (height := self._height_at(self._point, budget)) > -math.inf:
                 self._accept(self._point, height, budget)
             self._undefined = ""
+
+    @property
+    def _is_warm(self) -> bool:
+        """From the last iteration of warm-up on."""
+        return bool(self.iteration + 1 >= self.problem.options.warmup)
 
     def _height_at(self, point: Floats, budget: Budget) -> float:
         log_prior = self._prior.move_to(point)
@@ -99,7 +107,8 @@ class MetropolisChain(Chain):
     def _accept(self, point: Floats, height: float, budget: Budget) -> None:
         self._point, self._height, self._rejections = point, height, 0
         self.parameters[:] = self._likelihood.parameters[:-1, 0]
-        self.moments = self._likelihood.accept(self.stream, budget, self.path)
+        if self._is_warm or not self._is_exact:
+            self.moments = self._likelihood.accept(self.stream, budget, self.path)
         self.renewals += 1
 
     def checkpoint(self) -> Arrays:

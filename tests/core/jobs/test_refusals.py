@@ -43,7 +43,7 @@ def timed(*times):
         ({"steps": 5}, "invalid_job", "belongs to the task 'simulate'"),
         ({"task": "simulate", "data": None}, "invalid_job", "Give 'steps'"),
         ({"data": None}, "missing_column", "no column 'y'"),
-        ({"data": {"Y": [1]}}, "missing_column", "Did you mean 'Y'"),
+        ({"data": {"yy": [1]}}, "missing_column", "Did you mean 'yy'"),
         ({"data": {"y": []}}, "invalid_data", "no rows"),
         ({"data": {"y": [1, "2,5"]}}, "invalid_data", "'2,5' at row 2"),
         ({"data": {"y": [1, float("inf")]}}, "invalid_data", "inf at row 2"),

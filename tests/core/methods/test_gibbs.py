@@ -241,6 +241,20 @@ def test_an_impossible_start_gets_bounded_retries_and_a_clear_error():
         result("sample", model, {"y": [1.5]}, start={"a": 0.1})
 
 
+@pytest.mark.parametrize("name", ["auto", "pgas", "pmmh"])
+@pytest.mark.parametrize(
+    ("prior", "spread", "end"),
+    [("HalfNormal(1)", "r", "lower"), ("Gamma(1, rate=1e-300)", "precision=r", "upper")],
+)
+def test_values_at_a_sensors_limit_that_leave_no_posterior_are_named(name, prior, spread, end):
+    model = one_state(
+        "Normal(2, 1)", "Normal(2, 1)", f"Normal(min(x, 1), {spread})", f"parameters: r ~ {prior}"
+    )
+    with pytest.raises(JobError, match=f"without bound as 'r' goes to the {end} end") as error:
+        result("sample", model, {"y": [1.0] * 8}, name)
+    assert error.value.code == "unbounded_likelihood"
+
+
 def test_a_model_undefined_under_part_of_its_prior_says_so():
     model = one_state("Normal(0, sqrt(1 - a^2))", head="parameters: a ~ Normal(0, 1)")
     found = result("sample", model, {"y": [0.2]}, {"draws": 2000})

@@ -64,7 +64,7 @@ def test_any_small_job_gives_ordered_finite_summaries_and_reproduces(method):
         assert all(1 - 1e-9 <= a <= b + 1e-9 for a, b in zip(ess, distinct, strict=True))
 
 
-@each(NEED_DENSITY)
+@each([method for method in NEED_DENSITY if method["name"] != "ffbsi"])
 def test_a_model_with_no_transition_density_is_refused_with_alternatives(method):
     with pytest.raises(
         JobError, match=r"needs a transition density.*genealogy.*fixed_lag"
@@ -73,10 +73,18 @@ def test_a_model_with_no_transition_density_is_refused_with_alternatives(method)
     assert error.value.code == "method_not_applicable"
 
 
+@pytest.mark.parametrize("model", [NO_DENSITY, one_state(transition="Normal(x[t-1], 0)")])
+@pytest.mark.parametrize("backward", ["rejection", "early_stopping", "mh"])
+def test_only_exhaustive_backward_draws_can_do_without_a_density(model, backward):
+    with pytest.raises(JobError, match=r"sets 'x' from.*Use the backward 'exhaustive'"):
+        prepared("smooth", model, AR_DATA, {"backward": backward})
+
+
 @each(NEED_DENSITY)
 def test_a_transition_with_no_spread_is_refused_or_reported(method):
-    with pytest.raises(ModelError, match="spread must be above zero"):
-        prepared("smooth", one_state(transition="Normal(x[t-1], 0)"), AR_DATA, method)
+    if method["name"] != "ffbsi":
+        with pytest.raises(ModelError, match="spread must be above zero"):
+            prepared("smooth", one_state(transition="Normal(x[t-1], 0)"), AR_DATA, method)
     model = one_state(transition="Normal(x[t-1], max(x[t-1], 0))")
     with pytest.raises(ModelError, match=r"At row \d.*spread must be above zero"):
         outcome("smooth", model, AR_DATA, {**method, "particles": 200})
