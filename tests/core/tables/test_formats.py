@@ -5,6 +5,7 @@ import gzip
 import io
 import json
 import lzma
+import warnings
 import zipfile
 from datetime import date
 
@@ -96,6 +97,31 @@ def test_a_sheet_as_people_lay_it_out():
     assert read_table(content, ReadOptions(sheet="other")).columns == {"column_1": [1, None, 3]}
     with pytest.raises(JobError, match="the sheets are 'Notes', 'Lake', 'Other'"):
         read_table(content, ReadOptions(sheet="Sea"))
+
+
+@pytest.mark.parametrize("orient", ["columns", "index", "split", "records"])
+def test_dates_that_pandas_wrote_as_milliseconds(orient):
+    frame = FRAME if orient == "records" else FRAME.set_index("day")
+    with warnings.catch_warnings(action="ignore"):  # pandas means to give up this default
+        table = read_table(written(frame.to_json, orient=orient, date_format="epoch"))
+    assert list(table.columns.values()) == list(COLUMNS.values())
+    assert [warning["code"] for warning in table.warnings] == ["assumed_dates"]
+
+
+def test_large_round_numbers_in_json_are_no_dates():
+    columns = {"gdp": [1_577_000_000_000, 1_612_000_000_000, 1_650_000_000_000], "time": [0, 1, 2]}
+    assert read_table(json.dumps(columns).encode()).columns == columns
+
+
+@pytest.mark.parametrize("writer", ["to_csv", "to_excel", "to_json"])
+def test_a_pandas_series_with_no_name(writer):
+    content = written(getattr(pd.Series(COLUMNS["y"]), writer))
+    assert read_table(content).columns == {"column_1": COLUMNS["y"]}
+
+
+def test_years_that_parquet_holds_as_a_range():
+    frame = pd.DataFrame({"n": [4, 5]}, index=pd.RangeIndex(1990, 1992, name="year"))
+    assert read_table(written(frame.to_parquet)).columns == {"year": [1990, 1991], "n": [4, 5]}
 
 
 def test_a_list_in_json_is_a_column_with_no_name():

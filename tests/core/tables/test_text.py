@@ -83,6 +83,7 @@ SAME_WITH_A_WARNING = {
     "bare units": (CLEAN.replace("\n", "\nyr,m\n", 1), "skipped_lines"),
     "footer": (CLEAN + "\nSource: the harbour office, 1875\nUnchecked\n", "skipped_lines"),
     "total": (CLEAN + "Total,1033.24\n", "skipped_lines"),
+    "statistics": (CLEAN + "Total (all),1033.24\nMedian,7\nStd. dev.,590\n", "skipped_lines"),
     "total with no label": (CLEAN + ",1033.24\n", "skipped_lines"),
     "comment between rows": (CLEAN.replace("1873", "# new gauge\n1873"), "skipped_lines"),
     "blank lines": (CLEAN.replace("\n", "\n\n"), "blank_lines"),
@@ -155,6 +156,16 @@ def test_a_blank_line_in_a_single_column_is_a_missing_row(header, name, ending):
         ("a, b\n1, 2.332\n2, 1.887\n", {"a": [1, 2], "b": [2.332, 1.887]}),
         ("Title\na, b\n1, 2.332\n2, 1.887\n", {"a": [1, 2], "b": [2.332, 1.887]}),
         ("site no,y\nWell 12345,1\n", {"site no": ["Well 12345"], "y": [1]}),
+        ("site,y\nA,1\nMax,2\nB,3\nMedian,2\n", {"site": ["A", "Max", "B"], "y": [1, 2, 3]}),
+        ("5%,95%\n1.5,2\n", {"5%": [1.5], "95%": [2]}),
+        (",0\n0,5\n1,7\n", {"column_1": [5, 7]}),
+        ("inf\n1\n2\n", {"inf": [1, 2]}),
+        ("Title\nt,inf\n1,2\n", {"t": [1], "inf": [2]}),
+        ("<0.5\n1\n2\n", {"column_1": ["<0.5", 1, 2]}),
+        ("y\n1\n#####\n3\n", {"y": [1, "#####", 3]}),
+        (",0\n5,1\n7,0\n", {"column_1": [None, 5, 7], "column_2": [0, 1, 0]}),
+        ("n\n200001\n200002\n200003\n", {"n": [200001, 200002, 200003]}),
+        ("y\n10.2019\n11.2020\n", {"y": [10.2019, 11.202]}),
         ("a b\n1,5 2,5\n", {"a": [1.5], "b": [2.5]}),
         ("a b\n1 234\n2 345\n", {"a": [1, 2], "b": [234, 345]}),
         ("a,b\n1,2\n,\n4,1\n3,4\n", {"a": [1, None, 4, 3], "b": [2, None, 1, 4]}),
@@ -182,6 +193,49 @@ def test_text_among_numbers_keeps_its_row_and_is_reported(text, row):
     assert f"line {row + 2} has the text {text!r}" in table.warnings[0]["message"]
 
 
+@pytest.mark.parametrize("row", [0, 1, 3])
+@pytest.mark.parametrize("names", ["y", "ab"])
+@pytest.mark.parametrize("text", ["inf", "-Infinity", "#DIV/0!", "<0.5", "5%"])
+def test_a_row_of_failed_numbers_is_no_header_or_footer(text, names, row):
+    cells = [1.5, 2.5, 3.5, 4.5]
+    cells[row] = text
+    lines = [",".join(names), *(",".join([str(cell)] * len(names)) for cell in cells)]
+    table = read("\n".join(lines))
+    assert table.columns == dict.fromkeys(names, cells)
+    assert set(codes(table)) == {"text_among_numbers"}
+
+
+@pytest.mark.parametrize("names", ["y", "ab"])
+@pytest.mark.parametrize("text", ["-", "n.d.", "not yet measured", "#####", "m"])
+def test_a_named_spelling_of_missing_keeps_the_first_and_last_rows(text, names):
+    lines = [",".join(names), *(",".join([cell] * len(names)) for cell in (text, "1.5", text))]
+    table = read("\n".join(lines), missing=text)
+    assert (table.columns, table.warnings) == ({name: [None, 1.5, None] for name in names}, [])
+
+
+def test_the_numbers_that_pandas_gives_to_unnamed_columns_are_not_data():
+    assert read(",0\n0,1.5\n1,\n2,3\n").columns == {"column_1": [1.5, None, 3]}
+    dated = {"index": ["2020-03-04"], "column_1": [1.5], "column_2": [2]}
+    assert read(",0,1\n2020-03-04,1.5,2\n").columns == dated
+    # With no index beside it, the 0 may be a value.
+    assert codes(read("0\n1.5\n3\n")) == ["possible_header"]
+    assert read("0\n1.5\n3\n", header_line=1).columns == {"column_1": [1.5, 3]}
+
+
+def test_thousands_that_only_another_column_shows_are_named_as_an_assumption():
+    content = "t;y\n2020.25;1,234\n2020.5;2,345\n"
+    assert codes(read(content)) == ["assumed_decimal"]
+    assert codes(read('t,y\n2020.25,"1,234"\n')) == codes(read("t;y\n2020,25;1.234\n")) == []
+
+
+@pytest.mark.parametrize("separator", [",", " "])
+def test_a_date_and_a_time_of_day_in_two_columns_make_one_time(separator):
+    content = "date,time,y\n13/03/2020,6:00,1\n13/03/2020,18:30,2\n".replace(",", separator)
+    table = read(content)
+    assert table.columns["date"] == ["2020-03-13T06:00:00", "2020-03-13T18:30:00"]
+    assert (table.columns["y"], codes(table)) == ([1, 2], ["assumed_dates"])
+
+
 DAYS = ["2020-03-04", "2020-03-13"]
 MONTHS = ["2020-01", "2020-04"]
 
@@ -199,6 +253,8 @@ MONTHS = ["2020-01", "2020-04"]
         ("20200304|20200313|20200401", [*DAYS, "2020-04-01"]),
         *[(pair, MONTHS) for pair in ["2020-01|2020-04", "Jan 2020|Apr 2020", "1/2020|4/2020"]],
         *[(pair, MONTHS) for pair in ["2020M01|2020M04", "2020Q1|2020Q2", "Q1 2020|Q2 2020"]],
+        ("01.2020|04.2020", MONTHS),
+        ("201910|202001|202004", ["2019-10", *MONTHS]),
         ("2020-W01|2020-W02", ["2019-12-30", "2020-01-06"]),
         ("3/13/2020 12:05 AM|3/13/2020 1:00 PM", ["2020-03-13T00:05:00", "2020-03-13T13:00:00"]),
         ("2020-03-04T06:00Z", ["2020-03-04T06:00:00+00:00"]),
@@ -227,6 +283,8 @@ def test_spellings_of_dates(cells, labels):
         ("d\n1,234\n987\n", "decimal", {".": [1234, 987], ",": [1.234, 987]}),
         ("d;y\n1.234;1\n", "decimal", {"point": [1.234], "comma": [1234]}),
         ("d\ty\n1.234\t1\n987\t2\n", "decimal", {"point": [1.234, 987], "comma": [1234, 987]}),
+        ("d;y\n03.2020;1,234\n", "decimal", {"comma": ["2020-03"]}),
+        ("lat,lon\n52.5,13.4\n\nd,y\n1,2.5\n2,3.5\n", "header_line", {4: [1, 2]}),
         ("1,5\n2,5\n", "decimal", {"comma": [1.5, 2.5]}),
         ("1,5\n2,5\n", "separator", {"comma": [1, 2]}),
     ],

@@ -6,7 +6,13 @@ from datetime import date, timedelta
 from decimal import Decimal
 from typing import Any
 
-from backsim_core.jobs.tables.dates import compact_dates, read_dates
+from backsim_core.jobs.tables.dates import (
+    compact_dates,
+    compact_months,
+    dotted_months,
+    read_dates,
+    with_clocks,
+)
 from backsim_core.jobs.tables.numbers import MISSING, marks_shown, number
 from backsim_core.jobs.tables.reading import Grid, Reading, ambiguous, shown
 
@@ -15,16 +21,23 @@ _MISSING_CODE = re.compile(r"-9{2,}(?:\.9+|\.0)?")
 
 def read_cells(grid: Grid, reading: Reading) -> list[list[Any]]:
     missing = MISSING | {spelling.strip().lower() for spelling in reading.options.missing}
-    columns = [[_plain(cell, missing) for cell in cells] for cells in grid.columns]
+    columns = [dotted_months([_plain(cell, missing) for cell in cells]) for cells in grid.columns]
     evidence = [marks_shown(cells) for cells in columns]
     in_file = set().union(*(marks for marks, _ in evidence))
     codes = {number(text, "point") or number(text, "comma") for text in reading.options.missing}
     read = []
-    for name, cells, (marks, doubtful) in zip(grid.names, columns, evidence, strict=True):
+    for position, (name, cells) in enumerate(zip(grid.names, columns, strict=True)):
+        marks, doubtful = evidence[position]
         if dates := read_dates(name, cells, reading.options.date_order):
             if dates.assumption:
                 reading.warn("assumed_dates", f"In column {shown(name)}, {dates.assumption}.")
-            read.append([str(c) if isinstance(c, date) else c for c in dates.labels])
+            labels = [str(c) if isinstance(c, date) else c for c in dates.labels]
+            beside = columns[position + 1 : position + 2]
+            if beside and (joined := with_clocks(labels, beside[0])):
+                clocks = f"the times of day from {shown(grid.names[position + 1])}"
+                reading.warn("assumed_dates", f"In column {shown(name)}, {clocks} were added.")
+                labels = joined
+            read.append(labels)
             continue
         decimal = reading.options.decimal or _decimal_mark(
             cells, marks or in_file, doubtful, reading
@@ -37,10 +50,12 @@ def read_cells(grid: Grid, reading: Reading) -> list[list[Any]]:
                 f"{number(cell, 'point'):.12g} or {number(cell, 'comma'):.12g}. Set the option "
                 "decimal to point or comma"
             )
+        if doubtful is not None and not marks and not reading.options.decimal:
+            _warn_of_grouping(name, cells[doubtful], decimal, reading)
         values = [_number_or_text(cell, decimal) for cell in cells]
         values = _whole([None if value in codes else value for value in values])
         _warn_of_doubts(name, values, grid, reading)
-        read.append(compact_dates(values) or values)
+        read.append(compact_dates(values) or compact_months(values) or values)
     return read
 
 
@@ -73,6 +88,17 @@ def _decimal_mark(
     # 1.234 is a fraction nearly everywhere, but not next to 987 where points group thousands.
     is_near_thousand = any(len(text) == 3 and text.isdigit() for text in texts)
     return None if is_near_thousand and reading.separator != "," and not marks else "point"
+
+
+def _warn_of_grouping(name: str, cell: str, decimal: str, reading: Reading) -> None:
+    """Only another column showed the mark, and it may hold versions or decimal years."""
+    is_grouped = ("," if decimal == "point" else ".") in cell
+    if is_grouped and (reading.separator, decimal) not in ((",", "point"), (";", "comma")):
+        reading.warn(
+            "assumed_decimal",
+            f"In column {shown(name)}, {shown(cell)} was read as {number(cell, decimal):.12g}, "
+            f"since another column has a decimal {decimal}. Set the option decimal if not.",
+        )
 
 
 def _number_or_text(cell: Any, decimal: str) -> Any:

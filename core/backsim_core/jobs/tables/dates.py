@@ -8,6 +8,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date, datetime, time
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from backsim_core.jobs.tables.reading import ambiguous, shown
@@ -49,6 +50,7 @@ _ORDERED = [
     )
 ]
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d:\d\d)?")
+_DOTTED_MONTH = re.compile(r"(?:0[1-9]|1[0-2])\.(?:1[89]|2[01])\d\d")
 _LONGEST = 50
 
 
@@ -88,6 +90,38 @@ def read_dates(name: str, cells: Sequence[Any], order: str | None) -> Dates | No
         for stamp, cell in zip(stamps, cells, strict=True)
     ]
     return Dates(labels, assumption)
+
+
+def dotted_months(cells: list[Any]) -> list[Any]:
+    """03.2020 is a month, since no number is written with that zero. It must not show a mark."""
+    matches = (isinstance(cell, str) and _DOTTED_MONTH.fullmatch(cell) for cell in cells)
+    if all(matches) and any(cell.startswith("0") for cell in cells):
+        return [cell.replace(".", "/") for cell in cells]
+    return cells
+
+
+def with_clocks(days: list[Any], clocks: list[Any]) -> list[Any] | None:
+    """Dates that repeat, joined to the times of day in another column, if that is what it holds."""
+    if len(set(days)) == len(days) or not all(isinstance(cell, str) for cell in days + clocks):
+        return None
+    joined = []
+    for day, clock in zip(days, clocks, strict=True):
+        if not (stamp := _stamp(f"{day} {clock}", "ymd")):
+            return None
+        joined.append(stamp.moment.isoformat())
+    return joined
+
+
+def compact_months(values: list[Any]) -> list[Any] | None:
+    """Whole numbers such as 202012, if they go on in even steps of months into another year."""
+    if len(values) < 3 or not all(type(v) is int and 18e4 < v < 22e4 for v in values):
+        return None
+    parts = [divmod(value, 100) for value in values]
+    steps = {12 * (b[0] - a[0]) + b[1] - a[1] for a, b in pairwise(parts)}
+    is_calendar = all(1 <= month <= 12 for _, month in parts) and parts[0][0] != parts[-1][0]
+    if is_calendar and len(steps) == 1 and abs(steps.pop()) < 12:
+        return [f"{year}-{month:02}" for year, month in parts]
+    return None
 
 
 def compact_dates(values: list[Any]) -> list[Any] | None:

@@ -4,18 +4,19 @@ import csv
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, pairwise
 
 from backsim_core.errors import JobError
 from backsim_core.jobs.tables.numbers import is_number
 from backsim_core.jobs.tables.reading import Reading, Record, ambiguous, shown, unreadable
-from backsim_core.jobs.tables.records import is_comment, is_value
+from backsim_core.jobs.tables.records import is_comment, is_remark, is_value
 
 _SEPARATORS = "\t;|, "
 _NO_SEPARATOR = "\x1f"
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 # Between spaces: quoted text, or a word with any time of day or bracketed unit that follows it.
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+(?: \d\d?:\d\d\S*| [(\[][^\s)\]]{1,20}[)\]])?)')
+_BEFORE_CLOCK = re.compile(r" (?=\d\d?:\d\d)")
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 1000
 
 
@@ -32,7 +33,23 @@ def read_records(text: str, reading: Reading) -> list[Record]:
         reading.hold_values(sum(1 for _ in words))
     else:
         reading.hold_values(len(lines) + text.count(separator))
-    return list(_split(lines, separator))
+    records = list(_split(lines, separator))
+    return _with_clocks_apart(records) if separator == " " else records
+
+
+def _with_clocks_apart(records: list[Record]) -> list[Record]:
+    """Between spaces, a time of day belongs to its date unless the header has a name for each."""
+
+    def apart(record: Record) -> Record:
+        fields = [part for field in record.fields for part in _BEFORE_CLOCK.split(field)]
+        return record._replace(fields=fields)
+
+    start = [record for record in records[:_SAMPLE_LINES] if record.fields]
+    for names, row in pairwise(start):
+        is_header = not is_remark(names) and not any(map(is_value, names.fields))
+        if is_header and len(row.fields) < len(apart(row).fields) == len(names.fields):
+            return list(map(apart, records))
+    return records
 
 
 def _split(lines: list[str], separator: str) -> Iterator[Record]:
@@ -110,6 +127,8 @@ def _has_columns(lines: list[str], alone: list[str], separator: str, reading: Re
     widths = {len(_fields(line, separator)) for line in alone}
     if widths == {1}:
         return False
+    if alone[0] == ",0":  # how pandas heads a series with no name
+        return True
     first = next(index for index, line in enumerate(lines) if line.startswith(alone[0]))
     above = next((line for line in reversed(lines[:first]) if line.strip()), None)
     if above is not None:

@@ -2,12 +2,14 @@
 
 import re
 
+from backsim_core.jobs.tables.dates import is_date
 from backsim_core.jobs.tables.reading import Reading, Record, unreadable
 from backsim_core.jobs.tables.records import (
     SAMPLE_FIELDS,
     SAMPLE_ROWS,
     Shape,
     filled,
+    is_failed_row,
     is_plain_row,
     is_remark,
     is_text,
@@ -34,6 +36,9 @@ def find_header(records: list[Record], shape: Shape, reading: Reading) -> tuple[
             raise unreadable(f"the option header_line is {given}, but that line holds no names")
         return _uncommented(records[index], shape), _after_units(records, index)
 
+    if _heads_an_index(records[opening:]):
+        return records[opening], opening + 1
+
     plain = (k for k, r in enumerate(records[: 4 * SAMPLE_ROWS]) if is_plain_row(r, shape))
     first = next((k for k in plain if not is_remark(records[k])), opening + 1)
     worded = [
@@ -41,6 +46,12 @@ def find_header(records: list[Record], shape: Shape, reading: Reading) -> tuple[
         for k, record in enumerate(records[:first])
         if any(map(is_text, record.fields)) and not is_remark(record)
     ]
+    # "inf" or "5%, 95%" may name columns, but not below other names.
+    while worded and is_failed_row(last := records[worded[-1]]):
+        texts = set(filter(is_text, last.fields))
+        if not worded[1:] and (len(texts) > 1 or str(texts.pop()).isalpha()):
+            break
+        worded.pop()
     full = [k for k in worded if _could_name(records[k], shape)]
     if len(full) > 1 and _is_units(records[full[-1]]) and full[-2] == full[-1] - 1:
         full.pop()
@@ -59,10 +70,16 @@ def column_names(
 ) -> list[str]:
     if header is None:
         names = [f"column_{k + 1}" for k in range(max(len(trimmed(r.fields)) for r in rows))]
+        if _counts_columns(rows[0]):
+            message = f"Line {rows[0].line} was read as data. If it holds the numbers that pandas"
+            remedy = "gives to unnamed columns, set the option header_line to"
+            reading.warn("possible_header", f"{message} {remedy} {rows[0].line}.")
         if len(names) > 1:
             message = f"No line names the columns, so they are column_1 to {names[-1]}."
             reading.warn("no_header", f"{message} A job's 'columns' can map them to its model.")
         return names or ["column_1"]
+    if _counts_columns(header):
+        return [f"column_{int(field) + 1}" if field != "" else "" for field in header.fields]
     names = [" ".join(str(field).split()).rstrip(",;") for field in header.fields]
     if len(names) == shape.width - 1 and any(len(trimmed(r.fields)) > len(names) for r in rows):
         if all(row.starts_quoted for row in rows) and header.starts_quoted:
@@ -76,6 +93,24 @@ def column_names(
     return names
 
 
+def _counts_columns(record: Record) -> bool:
+    """pandas heads unnamed columns 0, 1, 2, ..., after an empty field if it writes its index."""
+    fields = list(map(str, record.fields))
+    numbers = fields[1:] if fields[:1] == [""] else fields
+    return bool(numbers) and numbers == [str(k) for k in range(len(numbers))]
+
+
+def _heads_an_index(records: list[Record]) -> bool:
+    """`,0` may also be a row that lacks a value; but then no row numbers or dates are below it."""
+    top, *below = records[:SAMPLE_ROWS]
+    if not _counts_columns(top) or top.fields[0] != "":
+        return False
+    labels = [record.fields[0] for record in below if record.fields]
+    return list(map(str, labels)) == [str(k) for k in range(len(labels))] or all(
+        map(is_date, labels)
+    )
+
+
 def _could_name(record: Record, shape: Shape) -> bool:
     names = record.fields
     if any(map(is_value, names[:SAMPLE_FIELDS])):
@@ -86,6 +121,8 @@ def _could_name(record: Record, shape: Shape) -> bool:
 
 
 def _is_units(record: Record) -> bool:
+    if is_failed_row(record) and set(filled(record)) != {"-"}:
+        return False
     return any(map(is_text, record.fields)) and all(
         _UNIT.fullmatch(str(field)[:40]) and not is_value(field) for field in record.fields
     )

@@ -2,6 +2,7 @@
 
 import json
 import re
+from datetime import datetime, timedelta
 from typing import Any
 
 from backsim_core.jobs.tables.reading import Grid, Reading, shown, unreadable
@@ -9,6 +10,10 @@ from backsim_core.jobs.tables.records import is_value
 
 _COMMENTS = re.compile(r"\A(?:(?:#|//|```).*\n)*+")
 _START = re.compile(r'\s*(?:\{\s*["}]|\[\s*(?:[\[\]{"]|null|NaN|-?\d[-+.\deE]*\s*[,\]]))')
+_STAMP = re.compile(r"-?[0-9]{1,13}")
+_TIME_NAME = re.compile(
+    r"^(?:index|date|day|time|datetime|timestamp|)$|_(?:at|time)$", re.IGNORECASE
+)
 
 
 def is_json(text: str) -> bool:
@@ -23,18 +28,43 @@ def _bare(text: str) -> str:
 
 def read_json(text: str, reading: Reading) -> Grid:
     reading.hold_values(sum(map(text.count, ",[{")))
-    document = _parse(_bare(text))
+    grid = _grid(_parse(_bare(text)), reading)
+    columns = [_with_stamps_read(*each, reading) for each in zip(*grid[:2], strict=True)]
+    return Grid(grid.names, columns)
+
+
+def _with_stamps_read(name: str, cells: list[Any], reading: Reading) -> list[Any]:
+    """Unless told otherwise, pandas writes dates as milliseconds since 1970."""
+    if not all(type(cell) in (int, str) and _STAMP.fullmatch(str(cell)) for cell in cells):
+        return cells
+    stamps = list(map(int, cells))
+    # Sums of money are as large and as round, but they are not whole hours.
+    is_time = _TIME_NAME.search(name) or (stamps[2:] and not any(s % 3_600_000 for s in stamps))
+    if not is_time or max(map(abs, stamps), default=0) < 10**11:
+        return cells
+    message = f"In column {shown(name or 'index')}, numbers were read as milliseconds since 1970."
+    reading.warn("assumed_dates", message)
+    return [datetime(1970, 1, 1) + timedelta(milliseconds=stamp) for stamp in stamps]
+
+
+def _grid(document: Any, reading: Reading) -> Grid:
     if isinstance(document, dict) and isinstance(document.get("data"), dict | list):
         inner = document["data"]
         if isinstance(inner, dict) and all(isinstance(part, list) for part in inner.values()):
             document = inner
         elif isinstance(inner, list) and inner and isinstance(inner[0], dict | list):
-            return _from_rows(inner, document.get("columns"), reading)
+            grid, index = _from_rows(inner, document.get("columns"), reading), document.get("index")
+            if isinstance(index, list) and grid.columns and len(index) == len(grid.columns[0]):
+                return Grid(["", *grid.names], [index, *grid.columns])
+            return grid
     if isinstance(document, list):
         return _from_rows(document, None, reading)
     parts = list(document.values()) if isinstance(document, dict) else []
     if parts and all(isinstance(part, dict) for part in parts):
         return _from_labelled(document, reading)
+    is_flat = not any(isinstance(part, dict | list) for part in parts)
+    if parts and is_flat and all(map(is_value, document)):  # a pandas series
+        return Grid(["", "column_1"], [list(document), parts])
     columns = (
         {name: part for name, part in document.items() if isinstance(part, list)} if parts else {}
     )

@@ -3,33 +3,42 @@
 import math
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain, takewhile
+from itertools import chain, pairwise, takewhile
 
 from backsim_core.jobs.tables.header import column_names, find_header
 from backsim_core.jobs.tables.numbers import number
-from backsim_core.jobs.tables.reading import Grid, Reading, Record, shown, unreadable
+from backsim_core.jobs.tables.reading import Grid, Reading, Record, ambiguous, shown, unreadable
 from backsim_core.jobs.tables.records import (
     SAMPLE_FIELDS,
     SAMPLE_ROWS,
     Shape,
     filled,
+    is_failed_row,
     is_plain_row,
     is_remark,
     is_text,
     is_value,
     shape_of,
     trimmed,
+    with_missing_named,
 )
 
 _RULE = re.compile(r"[-=_+:]{3,}|")
+_TOO_NARROW = re.compile(r"#{3,12}")  # as a spreadsheet shows a number that does not fit
 _TOTALS = re.compile(
     r"(?:(?:grand |sub)?totals?|sum|average|mean|summe|gesamt|totaal|totale|итого|合計|合计):?",
+    re.IGNORECASE,
+)
+# Among the rows these may be labels, so they count only at the foot.
+_STATISTICS = re.compile(
+    r"(?:totals?|sum|average|mean)\b.*|(?:median|min(?:imum)?|max(?:imum)?|count|avg|sd"
+    r"|st(?:andar)?d?\.? ?dev(?:iation)?|std|mittelwert|moyenne)\.?:?",
     re.IGNORECASE,
 )
 
 
 def arrange(records: list[Record], reading: Reading) -> Grid:
-    records = _without_rules(records)
+    records = with_missing_named(_without_rules(records), reading.options.missing)
     if not any(filled(record) for record in records):
         raise unreadable("the file is empty")
     given = reading.options.header_line
@@ -46,6 +55,7 @@ def arrange(records: list[Record], reading: Reading) -> Grid:
         raise unreadable("there are no rows below the column names")
     names = column_names(header, rows, shape, reading)
     reading.hold_shape(len(rows), len(names))
+    _check_one_table(rows, shape)
     _check_rows(rows, names, header)
     columns = [
         [fields[position] if position < len(fields) else "" for _, fields, _ in rows]
@@ -98,9 +108,9 @@ def _is_footer(body: list[Record], index: int, shape: Shape, is_single: bool) ->
     label = filled(body[index])[0]
     if is_value(label):
         return fields[0] == "" and any(_is_sum(body[: index + 1], k) for k in shape.valued[:5])
-    if not is_text(label) or re.match(r"[-+<>~]?\d", str(label)):
+    if not is_text(label) or is_failed_row(body[index]) or re.match(r"[-+<>~]?\d", str(label)):
         return False
-    if _TOTALS.fullmatch(str(label)) or re.fullmatch(r"\(\d+ rows?.*\)", str(label)):
+    if any(re.fullmatch(form, str(label)) for form in (_TOTALS, _STATISTICS, r"\(\d+ rows?.*\)")):
         return True
     if is_plain_row(body[index], shape):
         return False
@@ -116,6 +126,8 @@ def _is_sum(rows: list[Record], position: int) -> bool:
 
 def _is_remark_among_rows(record: Record, shape: Shape) -> bool:
     """In a column of text, a mark may just be how a label starts."""
+    if shape.width == 1 and record.fields and _TOO_NARROW.fullmatch(str(record.fields[0])):
+        return False
     if 0 not in shape.valued:
         return is_remark(record) and not is_plain_row(record, shape)
     return is_remark(record) or bool(record.fields and re.match(r"#\d", str(record.fields[0])))
@@ -135,6 +147,17 @@ def _rows(body: list[Record], shape: Shape, is_single: bool, reading: Reading) -
         message = f"Blank lines between rows were skipped: {len(blank)}, the first on line"
         reading.warn("blank_lines", f"{message} {blank[0]}.")
     return rows
+
+
+def _check_one_table(rows: list[Record], shape: Shape) -> None:
+    for above, row in pairwise(rows):
+        if row.line == above.line + 1 or not shape.valued or not row.fields[1:]:
+            continue
+        if all(map(is_text, row.fields)) and not is_failed_row(row):
+            raise ambiguous(
+                f"line {row.line} seems to start a second table. Set the option header_line to "
+                f"{row.line} to read that one, or remove it to read the first"
+            )
 
 
 def _check_rows(rows: list[Record], names: list[str], header: Record | None) -> None:

@@ -149,8 +149,15 @@ def read_parquet(content: bytes, reading: Reading) -> Grid:
         file = parquet.ParquetFile(arrow.BufferReader(content), read_dictionary=names)
         table = file.read(names, use_threads=False)
         columns = [[cell for part in c.chunks for cell in _cells(part)] for c in table.columns]
+        names = ["" if name == _PANDAS_INDEX else name for name in table.column_names]
+        # pandas stores an index of evenly spaced whole numbers, such as years, as its ends alone.
+        for index in (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])[:1]:
+            if isinstance(index, dict) and columns:
+                labels = range(index["start"], index["stop"], index["step"])
+                if len(labels) == table.num_rows and (index["name"] or labels.start):
+                    names, columns = [str(index["name"] or ""), *names], [list(labels), *columns]
     reading.hold_bytes(sum(len(c) for column in columns for c in column if isinstance(c, str)))
-    return Grid(["" if name == _PANDAS_INDEX else name for name in table.column_names], columns)
+    return Grid(names, columns)
 
 
 def _is_flat(kind: Any) -> bool:

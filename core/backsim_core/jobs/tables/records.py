@@ -12,6 +12,14 @@ from backsim_core.jobs.tables.reading import Reading, Record
 SAMPLE_ROWS, SAMPLE_FIELDS = 500, 200
 # A spreadsheet's errors, such as #N/A and #DIV/0!, are cells, and so is a label such as #12.
 _COMMENT = re.compile(r"\s*(?:#(?!\d|N/?A\b|NV\b|[A-Z/0]+[!?]|#{3,}[,;\t])|%|//|```)")
+_FAILED_NUMBER = re.compile(
+    r"[-+]?(?:inf(?:inity)?|∞)|#[A-Z/0]+[!?]|Err:\d+|[<>≤≥~]=? ?[-+]?[\d.,]+|[-+]?[\d.,]+ ?%|-",
+    re.IGNORECASE,
+)
+
+
+class NamedMissing(str):
+    """A cell that the option `missing` names. It keeps its text, since it may be a header."""
 
 
 class Shape(NamedTuple):
@@ -21,7 +29,7 @@ class Shape(NamedTuple):
 
 
 def is_comment(text: Any) -> bool:
-    return isinstance(text, str) and bool(_COMMENT.match(text))
+    return type(text) is str and bool(_COMMENT.match(text))
 
 
 def is_value(cell: Any) -> bool:
@@ -31,7 +39,25 @@ def is_value(cell: Any) -> bool:
 
 
 def is_text(cell: Any) -> bool:
-    return not (is_value(cell) or str(cell).lower() in MISSING)
+    return not (is_value(cell) or isinstance(cell, NamedMissing) or str(cell).lower() in MISSING)
+
+
+def is_failed_row(record: Record) -> bool:
+    """Its only text stands for numbers, as inf, #DIV/0! and <0.5 do, so it is a row of data."""
+    texts = [str(field) for field in record.fields[:SAMPLE_FIELDS] if is_text(field)]
+    return bool(texts) and all(_FAILED_NUMBER.fullmatch(text[:40]) for text in texts)
+
+
+def with_missing_named(records: list[Record], spellings: list[str]) -> list[Record]:
+    """Left as text, they would make a first or last row look like a header or a footer."""
+    named = {spelling.strip().lower() for spelling in spellings if not is_number(spelling)}
+    if not named:
+        return records
+
+    def marked(cell: Any) -> Any:
+        return NamedMissing(cell) if isinstance(cell, str) and cell.lower() in named else cell
+
+    return [record._replace(fields=list(map(marked, record.fields))) for record in records]
 
 
 def filled(record: Record) -> list[Any]:
