@@ -1,5 +1,6 @@
 """What `backsim check` does: say how a job, a model or a data file is understood."""
 
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -71,10 +72,25 @@ def _model(text: str) -> None:
 
 
 def _data(columns: dict[str, list[Any]]) -> None:
-    table = [["", "rows", "missing", "text", "first", "last"]]
+    table = [["", "holds", "rows", "missing", "first", "last"]]
     for name, cells in columns.items():
-        counts = len(cells), cells.count(None), sum(isinstance(cell, str) for cell in cells)
+        facts = _kinds(cells), len(cells), cells.count(None)
         ends = [*cells[:1], *cells[-1:]] or [None, None]
         # repr keeps a file's control characters from the terminal.
-        table.append([repr(name), *map(str, counts), *(f"{cell!r:.30}" for cell in ends)])
+        table.append(
+            [
+                repr(name),
+                *map(str, facts),
+                *("-" if cell is None else f"{cell!r:.30}" for cell in ends),
+            ]
+        )
     print("Data", *aligned(table), "", sep="\n", flush=True)
+
+
+def _kinds(cells: list[Any]) -> str:
+    def kind(cell: Any) -> str:
+        if not isinstance(cell, str):
+            return "numbers"
+        return "dates" if re.match(r"\d{4}-\d\d", cell) else "text"
+
+    return " and ".join(sorted({kind(cell) for cell in cells if cell is not None})) or "nothing"

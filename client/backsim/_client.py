@@ -26,7 +26,7 @@ from backsim._errors import (
 )
 from backsim._fields import plain_job
 from backsim._files import read_bytes, warn_of
-from backsim._progress import is_watched, progress_bar
+from backsim._progress import PILOT, is_watched, progress_bar
 from backsim._result import Arrays, Result
 from backsim_core.jobs.tables import parse_options
 
@@ -171,7 +171,7 @@ class Job:
         self._path = f"/v1/jobs/{quote(job_id, safe='')}"
 
     def info(self) -> dict[str, Any]:
-        """The job as the server has it now: `status`, `progress`, `error` and more."""
+        """The job as the server has it now: `status`, `progress`, `interim`, `error` and more."""
         return self._connection.document("GET", self._path, needs="status")
 
     def cancel(self) -> None:
@@ -232,7 +232,8 @@ class Job:
                     raise TimeoutError(
                         f"Job {self.id} is still {job['status']} ({job['progress']:.0%} done)."
                     )
-                show(job["status"], job["progress"])
+                is_pilot = job["status"] == "running" and job.get("method") == "auto"
+                show(PILOT if is_pilot else job["status"], job["progress"])
 
     def _request(self) -> dict[str, Any]:
         return self._connection.document("GET", f"{self._path}/request", needs="model")

@@ -5,7 +5,7 @@ from typing import Any
 
 from backsim._errors import JobFailedError, refusals_made_public
 from backsim._fields import plain_job
-from backsim._progress import is_watched, progress_bar
+from backsim._progress import PILOT, is_watched, progress_bar
 from backsim._result import Result
 from backsim_core.errors import JobError
 from backsim_core.limits import Limits
@@ -26,12 +26,19 @@ def run(*, progress: bool = True, **fields: Any) -> Result:
     with progress_bar(progress and is_watched()) as show:
         # Imported here because the engine loads Numba, which a client of a server never needs.
         from backsim_core.jobs import engine
+        from backsim_core.jobs.progress import span_of
         from backsim_core.jobs.request import parse_request
 
         with refusals_made_public():
             job = engine.prepare(parse_request(plain), Limits())
+        pilot_end = span_of(job).end if job.method.is_pilot else -1
+
+        def report(fraction: float) -> None:
+            show(PILOT if fraction <= pilot_end else "running", fraction)
+
         try:
-            outcome = engine.run(job, lambda fraction: show("running", fraction))
+            report(0.0)
+            outcome = engine.run(job, report)
         except JobError as error:
             raise JobFailedError(error.code, error.message) from None
     return Result(outcome.result, outcome.arrays, json.loads(job.request.model_dump_json()))

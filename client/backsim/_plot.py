@@ -7,7 +7,7 @@ import numpy as np
 
 from backsim._arviz import data_of
 from backsim._errors import BacksimError, optional
-from backsim._summary import forecast_series, state_title
+from backsim._summary import forecast_series, is_single_run, state_title
 from backsim._tables import time_axis
 from backsim_core.errors import suggestion
 
@@ -27,7 +27,8 @@ def draw(result: "Result", names: Sequence[str]) -> Any:
         if name not in known:
             hint = suggestion(name, known) or f" It has {', '.join(known)}."
             raise ValueError(f"The result has no {name!r} to plot.{hint}")
-    shown = names or known
+    # One draw of a parameter makes no picture.
+    shown = names or (series if is_single_run(result.task, result.method) else known)
     if not shown:
         raise BacksimError("no_such_table", "This result has only its log-likelihood.")
     if not names and len(shown) > _MOST_PANELS:
@@ -67,6 +68,8 @@ def _series(axes: Any, result: "Result", name: str, observed: Any) -> None:
     if time.dtype.kind == "M":
         dates = optional("matplotlib.dates", "plot")
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    elif time.dtype.kind == "i":
+        axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set_title(name, loc="left", fontweight="bold")
     axes.set_xlabel(result.request.get("time") or "row", parse_math=False)
     axes.margins(x=0.01)
@@ -113,7 +116,8 @@ def _estimate(axes: Any, result: "Result", name: str) -> None:
     estimate, reach = found["estimate"], 1.96 * found.get("se", 0)
     axes.axhspan(estimate - reach, estimate + reach, color=_PAST, alpha=0.2, linewidth=0)
     axes.axhline(estimate, color=_PAST, linewidth=1.2)
-    axes.plot(result.arrays.get(f"iterates/{name}", []), ".-", color=_DATA, linewidth=0.8)
+    iterates = result.arrays.get(f"iterates/{name}", ())
+    axes.plot(iterates, ".-" if len(iterates) < 100 else "-", color=_DATA, linewidth=0.8)
     axes.set_title(name, loc="left", fontweight="bold")
     axes.set_title(
         "iterates, and the estimate" + " ± 1.96 se" * bool(reach), loc="right", fontsize=9

@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 ShowProgress = Callable[[str, float], None]
-"""Takes a job's status and the share of it that is done."""
+"""Takes a job's status, or `PILOT`, and the share of it that is done."""
+
+PILOT = "choosing a method"
 
 _WAITING = "{desc} [{elapsed}]"
 _ADVANCING = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
@@ -38,7 +40,7 @@ def progress_bar(shown: bool) -> Iterator[ShowProgress]:
 
         def show(status: str, fraction: float) -> None:
             bar.desc = _COMPILING if status == "running" and fraction == 0 else status
-            bar.bar_format = _ADVANCING if fraction > 0 else _WAITING
+            bar.bar_format = _ADVANCING if fraction > 0 and status != PILOT else _WAITING
             bar.update(fraction - bar.n)
 
         yield show

@@ -50,6 +50,10 @@ def state_title(task: str) -> str:
     return _STATE_TITLES.get(task, "Smoothed states")
 
 
+def is_single_run(task: str, method: dict[str, Any]) -> bool:
+    return task == "simulate" and method.get("trajectories") == 1
+
+
 def aligned(table: Sequence[list[str]]) -> list[str]:
     """The first column to the left, and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
@@ -65,7 +69,7 @@ def _sections(result: dict[str, Any]) -> list[_Section]:
     sections = [
         _Section(_heading(result)),
         _Section(_log_likelihood(result)),
-        _parameters(result.get("parameters", {})),
+        _parameters(result.get("parameters", {}), is_single_run(result["task"], result["method"])),
         _series(state_title(result["task"]), result.get("states", {}), time),
         _series(f"{kind} observations", result.get("observations", {}), time),
         _coverage(result.get("predictions", {})),
@@ -99,7 +103,9 @@ def _log_likelihood(result: dict[str, Any]) -> list[str]:
     return [f"Log-likelihood: {result['log_likelihood']:.3f}{precision}"]
 
 
-def _parameters(parameters: dict[str, Any]) -> _Section:
+def _parameters(parameters: dict[str, Any], are_single: bool) -> _Section:
+    if are_single:
+        parameters = {name: {"value": summary["mean"]} for name, summary in parameters.items()}
     rows = [([name], flatten(summary)) for name, summary in parameters.items()]
     return _Section(["Parameters"], _table([""], rows)) if rows else _Section([])
 

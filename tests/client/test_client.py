@@ -1,10 +1,12 @@
 import pickle
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
+import tqdm
 
 import backsim
 from tests.client.jobs import ENDLESS, MODEL, QUICK, numbers
@@ -86,6 +88,16 @@ def test_a_timeout_leaves_the_job_running_and_cancel_ends_it(server_url):
         job.cancel()
     with pytest.raises(backsim.JobCancelledError):
         job.result()
+
+
+def test_the_bar_names_a_pilot_and_guesses_no_time_from_it(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "ipykernel", sys)  # a notebook, where the bar is drawn
+    monkeypatch.setattr(tqdm, "tqdm", partial(tqdm.tqdm, mininterval=0))
+    backsim.run(**QUICK | {"task": "smooth"})
+    drawn = capsys.readouterr().err.split("\r")
+    stages = [line.split()[0] for line in drawn if line.strip()]
+    assert list(dict.fromkeys(stages)) == ["starting", "choosing", "running"]
+    assert not any("left" in line for line in drawn if line.startswith("choosing"))
 
 
 def test_cancelling_a_finished_job_leaves_its_result(server_url):

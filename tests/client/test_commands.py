@@ -57,7 +57,10 @@ def test_check_shows_how_a_model_and_a_file_are_read(command, tmp_path):
     assert "option decimal" in command("check", "--data", "d.csv", status=1)
     shown = command("check", "model.txt", "--data", "d.csv", "--decimal", "comma", "--missing=-")
     lines = [" ".join(line.split()) for line in shown.splitlines()]
-    assert {"parameters phi, tau", "'Dicke (mm)' 3 1 0 26.28 42.28"} <= set(lines)
+    assert {"parameters phi, tau", "'Dicke (mm)' numbers 3 1 26.28 42.28"} <= set(lines)
+    (tmp_path / "e.csv").write_text("day,y\n13/03/2020,1\n14/03/2020,low\n")
+    shown = " ".join(command("check", "--data", "e.csv").split())
+    assert "'day' dates 2 0 '2020-03-13'" in shown and "'y' numbers and text 2 0" in shown
     (tmp_path / "model.txt").write_text(MODEL.replace("x[t-1]", "z[t-1]"))
     assert "line 8" in command("check", "model.txt", status=1)
 

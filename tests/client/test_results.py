@@ -102,8 +102,10 @@ def test_arviz_summarises_and_plots_the_tree():
     is_current = not arviz.__version__.startswith("0.")  # ArviZ 1 needs Python 3.12
     given = tree if is_current else arviz.from_datatree(tree)
     theirs, ours = arviz.summary(given, round_to=12).loc["drift"], result.parameters["drift"]
-    for key in ("mean", "ess_bulk", "r_hat"):
+    for key in ("mean", "ess_bulk"):
         assert theirs[key] == pytest.approx(ours[key])
+    # Folded about their median, the two middle draws tie, and rounding decides their ranks.
+    assert theirs["r_hat"] == pytest.approx(ours["r_hat"], abs=1e-3)
     arviz.plot_trace(given)
     assert pyplot.gcf().axes[-1].lines
     pyplot.close("all")

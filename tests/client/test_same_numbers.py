@@ -13,18 +13,19 @@ from backsim_core.limits import Limits
 from tests.client.jobs import MODEL, PARAMETERS, VARVE, numbers
 
 KNOWN = {"model": MODEL, "data": VARVE / "data.csv", "parameters": PARAMETERS, "seed": 2**63 + 5}
+CHAINS = {"name": "pgas", "particles": 20, "chains": 4, "warmup": 50, "draws": 100}
 JOBS = {
     "simulate": KNOWN | {"method": {"trajectories": 200}},
     "filter": KNOWN | {"method": {"particles": 20_000, "replicates": 4}},
     "smooth": KNOWN | {"method": {"particles": 1000, "trajectories": 4000}},
-    "sample": KNOWN | {"parameters": None, "method": {"chains": 4, "warmup": 50, "draws": 100}},
+    "sample": KNOWN | {"parameters": None, "method": CHAINS},
 }
 
 
 @pytest.fixture(scope="module")
 def one_worker_url(module_lab):
     # Its short slices also cut the units in other places than the shared server's do.
-    return module_lab.serve(workers=1, slice_seconds=0.02).url
+    return module_lab.serve(workers=1, slice_seconds=0.02, warm_up=False).url
 
 
 def bits(result):

@@ -68,7 +68,10 @@ def test_a_long_series_is_shown_at_rows_from_first_to_last():
 
 def test_a_single_trajectory_is_shown_as_its_values():
     path = {"mean": [0.25], "sd": [0.0], "quantiles": {level: [0.25] for level in LEVELS}}
-    lines = result_with(task="simulate", observations={"y": path}).summary().splitlines()
+    fields = {"method": {"trajectories": 1, "name": "simulate"}, "observations": {"y": path}}
+    result = result_with(task="simulate", parameters={"a": posterior(0.5, 0.0)}, **fields)
+    lines = result.summary().splitlines()
+    assert lines[3:6] == ["Parameters", "     value", "  a    0.5"]
     assert lines[-3:] == ["Simulated observations", "     time  value", "  y     1   0.25"]
 
 
