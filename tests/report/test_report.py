@@ -87,6 +87,39 @@ def test_marks_lie_where_the_axes_say():
     close(marks(figure, "band forecast"), [[[16, 6], [18, 7], [18, 3], [16, 2]]])
 
 
+def test_the_forecast_is_also_given_in_numbers_up_to_its_last_row():
+    ahead = {"time": list(range(3, 23)), "observations": {"y": summary(range(100, 120), 2)}}
+    part = read(result_of([1, 2], forecast=ahead), {"y": [1, 2]}).find(".//section[h2='Forecast']")
+    first, *_, last = ([cell.text for cell in row] for row in part.findall(".//tbody/tr"))
+    assert first == ["3", "100.0", "98.0", "100.0", "102.0"]
+    assert last == ["22", "119.0", "117.0", "119.0", "121.0"]
+    assert "6 of its 20 rows" in words(part)
+
+
+def test_one_simulated_run_claims_no_interval_and_no_density():
+    drawn = {"mean": 0.5, "sd": 0.0, "quantiles": dict.fromkeys(("0.025", "0.5", "0.975"), 0.5)}
+    fields = {"method": {"name": "simulate", "trajectories": 1}, "parameters": {"a": drawn}}
+    result = result_of([1, 2], task="simulate", observations={"y": summary([1, 2], 0)}, **fields)
+    body = read(result, arrays={"parameters/a": np.array([0.5]), "observations/y": np.ones((1, 2))})
+    assert "95%" not in words(body)
+    assert [cell.text for cell in body.iter("td")] == ["0.5000"]
+
+
+@pytest.mark.parametrize(("sd", "is_chance"), [([0.4, 0.5], True), ([0.3, 0.3], False)])
+def test_a_state_that_is_0_or_1_is_drawn_as_a_chance(sd, is_chance):
+    quantiles = {"0.025": [0, 0], "0.5": [0, 1], "0.975": [1, 1]}
+    state = {"mean": [0.2, 0.5], "sd": sd, "quantiles": quantiles}
+    [figure] = figures(read(result_of([1, 2], states={"x": state})), "States")
+    close(marks(figure, "line states"), [[[1, 0.2], [2, 0.5]]])
+    assert ("chance" in words(figure)) == (not marks(figure, "band states")) == is_chance
+
+
+def test_a_diagnostic_that_never_changes_is_a_number_not_a_chart():
+    body = read(result_of([1, 2], diagnostics={"update_rate": [0.25, 0.25]}))
+    assert figures(body, "Diagnostics") == []
+    assert "0.2500 in every row" in words(body)
+
+
 def test_a_null_leaves_a_gap_and_a_lone_row_is_still_drawn():
     predicted = summary([1, 2, None, 3, None, 4, 5]) | {"pit": [None] * 7}
     body = read(result_of(range(1, 8), predictions={"y": predicted}), {"y": [None] * 7})

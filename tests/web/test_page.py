@@ -5,10 +5,12 @@ import os
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from backsim_core.examples import list_examples
+from backsim_core.jobs.interim import Interim
 from backsim_core.jobs.request import EXAMPLE_JOBS
 from tests.stack import PATIENCE_SECONDS, Api
 
@@ -108,6 +110,12 @@ def test_from_upload_to_plot_and_download(opened, api):
     result = json.loads(download(page, "JSON").read_text())
     assert result["states"] == api.outcome(api.submit(same | {"horizon": 10})).result["states"]
     assert result["forecast"]["time"][0] == "2020-01-05"
+    table = pd.read_csv(download(page, "CSV"))
+    level = table.query("table == 'states' and name == 'level'")
+    assert list(level["time"]) == result["time"]
+    assert list(level["97.5%"]) == pytest.approx(result["states"]["level"]["quantiles"]["0.975"])
+    ahead = table.query("table == 'forecast' and name == 'y'")
+    assert list(ahead["mean"]) == pytest.approx(result["forecast"]["observations"]["y"]["mean"])
     assert "<h2>States</h2>" in download(page, "Report").read_text("utf-8")
     assert "forecast/states/level" in np.load(download(page, "Draws"))
 
@@ -184,6 +192,25 @@ def test_progress_survives_a_reload_and_the_job_can_be_cancelled_and_deleted(ope
     assert api.get(f"/v1/jobs/{job_id}").status_code == 404
 
 
+def test_a_pilot_and_then_the_draws_so_far_are_shown(page, server_url):
+    """The server's answers are scripted, since a real pilot is over too soon to be seen surely."""
+    job = {"id": "a" * 32, "task": "sample", "method": "auto", "status": "running", "progress": 0}
+    job |= dict.fromkeys(("created_at", "expires_at"), "2020-01-01T00:00:00Z")
+    page.route("**/v1/jobs?*", lambda route: route.fulfill(json={"jobs": [job]}))
+    page.route(f"**/v1/jobs/{job['id']}?*", lambda route: route.fulfill(json=job))
+    page.goto(f"{server_url}/#job={job['id']}")
+    expect(page.locator("#job-note")).to_contain_text("Choosing a method")
+    expect(page.locator("#jobs")).to_contain_text("sample · auto")
+    phi = {"mean": 0.95012, "sd": 0.0171, "chain_means": [0.9532, 0.9468]}
+    interim = Interim(draws=1200, parameters={"phi": phi}).model_dump()
+    job |= {"method": "pgas", "progress": 0.4, "interim": interim}
+    expect(page.locator("#interim td")).to_have_text(["0.950", "0.017", "0.947 to 0.953"])
+    expect(page.locator("#progress")).to_have_js_property("value", 0.4)
+    expect(page.locator("#jobs")).to_contain_text("sample · pgas")
+    job["status"] = "cancelled"
+    expect(page.locator("#interim")).to_be_hidden()
+
+
 def test_earlier_jobs_can_be_browsed(page, api):
     job = {"task": "smooth", "data": {"y": [1]}, "parameters": {"drift": 1}}
     oldest, second, *_ = [api.submit(job | {"model": f"# Number {n}\n{MODEL}"}) for n in range(9)]
@@ -233,10 +260,13 @@ def test_users_text_stays_text(opened):
     for place in ("#file-name", "#preview", "#mirror", "#time"):
         expect(page.locator(place)).to_contain_text(MARKUP)
     expect(page.locator("img[src=x]")).to_have_count(0)
+    result = {"time": ["=1+1", 'a,"b"', -5], "states": {"x": {"mean": [-1, None, 2]}}}
+    text = page.evaluate("async r => (await import('./web/csv.js')).asCsv(r)", result)
+    assert text.splitlines()[1:] == ["states,x,'=1+1,-1", 'states,x,"a,""b""",', "states,x,-5,2"]
 
 
 def test_it_works_with_an_api_key(page, lab):
-    url = lab.serve(workers=1, api_keys="team:right-key").url
+    url = lab.serve(workers=1, api_keys="team:right-key", warm_up=False).url
     page.goto(url)
     for key, complaint in (("wrong-key", ""), ("right-key", "The server does not know that key.")):
         expect(page.locator("#key-problem")).to_have_text(complaint)

@@ -119,7 +119,7 @@ def _runs(values: Floats) -> Iterator[slice]:
 def legend(*entries: tuple[str, str]) -> Markup:
     """Each entry is the class of a key, and what it stands for."""
     keys = [tag("span", "", tag("i", kind), text) for kind, text in entries]
-    return tag("p", "legend", *keys)
+    return tag("p", "legend", *keys) if keys else Markup()
 
 
 def detail_for(charts: int) -> int:

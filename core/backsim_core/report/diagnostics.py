@@ -110,7 +110,10 @@ def diagnostic_section(result: Mapping[str, Any], timeline: Timeline) -> Markup:
         words = key.replace("_", " ")
         if key in _SHOWN_ELSEWHERE or value in ([], {}):
             continue
-        if _is_by_row(value, len(result["time"])):
+        is_by_row = _is_by_row(value, len(result["time"]))
+        if is_by_row and value[1:] and len(set(value)) == 1:
+            values.append((words, f"{number(value[0])} in every row"))
+        elif is_by_row:
             title, remark, included = _BY_ROW.get(key, (words.capitalize(), "", ()))
             figures.append(timeline.trace(floats(value), *included).figure(title, remark))
         else:
@@ -118,7 +121,7 @@ def diagnostic_section(result: Mapping[str, Any], timeline: Timeline) -> Markup:
     return section(
         "Diagnostics",
         facts("facts", values),
-        grid("halves", figures),
+        grid("halves" if figures[1:] else "", figures),
         _starts(diagnostics.get("starts") or []),
         _correlations(diagnostics.get("correlations") or {}),
     )
@@ -146,5 +149,5 @@ def _starts(starts: list[dict[str, Any]]) -> Markup:
 
 def _correlations(correlations: Mapping[str, Mapping[str, float]]) -> Markup:
     names = list(correlations)[:_MOST_COLUMNS]
-    rows = [[name, *(f"{correlations[name][other]:.2f}" for other in names)] for name in names]
+    rows = [[name, *(f"{correlations[name][other]:z.2f}" for other in names)] for name in names]
     return table(["correlation", *names], rows if names[1:] else [])

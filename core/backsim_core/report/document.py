@@ -49,7 +49,7 @@ def render(
     timeline, model = Timeline(result), request.get("model", "")
     task = _TASKS[result["task"]]
     title = _opening_comment(model) or task
-    series = series_sections(result, request, arrays, timeline)
+    series, inputs = series_sections(result, request, arrays, timeline)
     body = [
         tag("header", "", tag("p", "eyebrow", f"Backsim report · {task}"), tag("h1", "", title)),
         facts("facts headline", _headline(result)),
@@ -58,6 +58,7 @@ def render(
         probability_section(result, timeline),
         parameter_section(result, arrays),
         check_section(result),
+        inputs,
         diagnostic_section(result, timeline),
         _method(result),
         _model(model, request.get("parameters") or {}),

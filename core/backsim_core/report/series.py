@@ -8,11 +8,21 @@ import numpy as np
 
 from backsim_core.report.axes import Floats, extent, floats, number_axis, time_axis
 from backsim_core.report.chart import Chart, detail_for, legend
-from backsim_core.report.markup import MOST_CHARTS, Markup, grid, left_out, note, section
+from backsim_core.report.markup import (
+    MOST_CHARTS,
+    Markup,
+    grid,
+    left_out,
+    note,
+    number,
+    section,
+    table,
+)
 
 _SAMPLE_PATHS = 3
 _ROWS_BEFORE_FORECAST = 3
 """In a close-up, for each row of the forecast."""
+_FORECAST_ROWS, _FORECAST_TABLES = 6, 6
 
 
 class Band:
@@ -26,6 +36,12 @@ class Band:
         # With heavy tails the mean of the draws can be anywhere.
         self.is_median = bool(((abs(mean - median) > width) & (width > 0)).any())
         self.centre = median if self.is_median else mean
+        # A value that is 0 or 1 has an interval that says nothing, and a mean that says all.
+        self.is_chance = bool(
+            np.isin([self.low, self.high], (0, 1)).all()
+            and ((mean > 0) & (mean < 1)).any()
+            and np.allclose(floats(summary["sd"][rows]), np.sqrt(abs(mean - mean**2)), 0.01, 1e-6)
+        )
 
     def reach(self) -> tuple[float, float]:
         """What to show of it: a vague start must not flatten the other rows."""
@@ -37,7 +53,8 @@ class Band:
         return (low, high) if whole[1] - whole[0] > 2 * (high - low) else whole
 
     def draw(self, chart: Chart, kind: str, times: Floats) -> None:
-        chart.band(kind, times, self.low, self.high)
+        if not self.is_chance:
+            chart.band(kind, times, self.low, self.high)
         chart.line(kind, times, self.centre)
 
 
@@ -79,6 +96,8 @@ class Timeline:
             remarks.append("a sample of the data and all its extremes, so outliers look common")
         if any(band and band.is_median for band in (past, future)):
             remarks.append("median in place of the mean, as the tails are heavy")
+        if past and past.is_chance:
+            remarks.append("the chance that it is 1")
         return chart, "; ".join(remarks)
 
     def trace(self, values: Floats, *included: float, detail: int = 300) -> Chart:
@@ -93,17 +112,20 @@ def series_sections(
     request: Mapping[str, Any],
     arrays: Mapping[str, Any],
     timeline: Timeline,
-) -> list[Markup]:
+) -> tuple[list[Markup], Markup]:
+    """The sections on the data, the states and the forecast; and the one on the inputs."""
+    is_one_run = is_single_run(result)
     is_simulated, columns = result["task"] == "simulate", _columns(result, request)
     fitted = result.get("observations") or result.get("predictions") or {}
     observed = list(fitted or (result.get("forecast") or {}).get("observations") or columns)
     data = {} if is_simulated else columns
-    states = result.get("states") or {}
+    states, forecast = result.get("states") or {}, result.get("forecast") or {}
+    has_runs = is_simulated and not is_one_run
 
     def figures(line: Timeline, group: str, names: list[str], summaries: Any) -> Markup:
         drawn = []
         for name in names[:MOST_CHARTS]:
-            paths = arrays.get(f"{group}/{name}", ())[:_SAMPLE_PATHS] if is_simulated else ()
+            paths = arrays.get(f"{group}/{name}", ())[:_SAMPLE_PATHS] if has_runs else ()
             seen = data.get(name) if group == "observations" else None
             detail = detail_for(len(names))
             chart, remark = line.chart(group, name, summaries.get(name), seen, paths, detail)
@@ -112,8 +134,10 @@ def series_sections(
 
     def keys(group: str, has_band: bool) -> Markup:
         entries = [("dot", "data")] if data and group == "observations" else []
-        entries += [(f"key {group}", "mean and 95% interval")] if has_band else []
-        entries += [("stroke", "single runs")] if is_simulated and arrays else []
+        entries += (
+            [(f"key {group}", "mean and 95% interval")] if has_band and not is_one_run else []
+        )
+        entries += [("stroke", "single runs")] if has_runs and arrays else []
         entries += [("key forecast", "forecast")] if result.get("forecast") else []
         return legend(*entries)
 
@@ -122,18 +146,42 @@ def series_sections(
         title, meaning = _about_observations(result)
         shown = figures(timeline, "observations", observed, fitted)
         sections.append(section(title, note(meaning), keys("observations", bool(fitted)), shown))
-    if horizon := len((result.get("forecast") or {}).get("time", [])):
-        first = len(result["time"]) - max(12, _ROWS_BEFORE_FORECAST * horizon)
-        if first > max(10 * horizon, 30):
-            shown = figures(Timeline(result, first), "observations", observed, fitted)
-            sections.append(section("The forecast, close up", shown))
     if states:
         meaning = _STATES.get(result["task"], "Smoothed: each row given all the data.")
         shown = figures(timeline, "states", list(states), states)
         sections.append(section("States", note(meaning), keys("states", True), shown))
+    if horizon := len(forecast.get("time", [])):
+        first = len(result["time"]) - max(12, _ROWS_BEFORE_FORECAST * horizon)
+        close_up = Markup()
+        if first > max(10 * horizon, 30):
+            close_up = figures(Timeline(result, first), "observations", observed, fitted)
+        sections.append(section("Forecast", close_up, *_forecast_tables(forecast)))
     inputs = [name for name in columns if name not in observed][:MOST_CHARTS]
     traces = [timeline.trace(columns[name]).figure(name) for name in inputs]
-    return [*sections, section("Inputs", grid(_layout(inputs), traces))]
+    return sections, section("Inputs", grid(_layout(inputs), traces))
+
+
+def is_single_run(result: Mapping[str, Any]) -> bool:
+    """Every statistic of one simulated trajectory is its value, so it has no band or density."""
+    return result["task"] == "simulate" and result["method"].get("trajectories") == 1
+
+
+def _forecast_tables(forecast: Mapping[str, Any]) -> list[Markup]:
+    times, series = forecast["time"], forecast.get("observations") or forecast.get("states") or {}
+    rows = np.unique(np.linspace(0, len(times) - 1, _FORECAST_ROWS).round().astype(int)).tolist()
+
+    def cells(summary: Mapping[str, Any], row: int) -> list[str]:
+        low, median, high = (values[row] for values in summary["quantiles"].values())
+        spread = None if low is None else (high - low) / 4
+        values = (summary["mean"][row], low, median, high)
+        return [str(times[row]).replace("T", " "), *(number(value, spread) for value in values)]
+
+    tables = [
+        table([name, "mean", "2.5%", "median", "97.5%"], [cells(summary, row) for row in rows])
+        for name, summary in list(series.items())[:_FORECAST_TABLES]
+    ]
+    some = f"{len(rows)} of its {len(times):,} rows." if len(rows) < len(times) else ""
+    return [grid("halves", tables), note(some), left_out(list(series)[_FORECAST_TABLES:])]
 
 
 _STATES = {
@@ -144,6 +192,8 @@ _STATES = {
 
 
 def _about_observations(result: Mapping[str, Any]) -> tuple[str, str]:
+    if is_single_run(result):
+        return "Simulated observations", "One run. For bands, raise the option 'trajectories'."
     if result["task"] == "simulate":
         return "Simulated observations", "Drawn from the model."
     if result.get("observations"):

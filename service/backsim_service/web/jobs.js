@@ -26,7 +26,7 @@ export async function listJobs() {
     } while (cursor && jobs.length < wanted);
     if (!isLatest()) return;
     // Redrawing an unchanged list would take the focus from it.
-    const state = JSON.stringify([openJobId(), jobs.map((job) => [job.id, job.status])]);
+    const state = JSON.stringify([openJobId(), jobs.map((job) => [job.id, job.status, job.method])]);
     if (state !== shown) byId("jobs").replaceChildren(...jobs.map(item));
     shown = state;
     byId("older").hidden = !cursor;

@@ -1,9 +1,11 @@
 // One job: its progress until it ends, and then its report.
 import { get, post, request } from "./api.js";
-import { byId, make, turns } from "./dom.js";
+import { asCsv } from "./csv.js";
+import { byId, count, make, turns } from "./dom.js";
 
 const POLL_SECONDS = 0.5;
 const RETRY_MS = 1500;
+const MOST_PARAMETERS = 12;
 const nextTurn = turns();
 const fitFrame = new ResizeObserver(([{ target }]) => {
   frame.height = Math.ceil(target.getBoundingClientRect().height);
@@ -57,12 +59,35 @@ function show(job) {
   byId("downloads").hidden = job.status !== "succeeded";
   if (job.progress) byId("progress").value = job.progress;
   else byId("progress").removeAttribute("value");
-  byId("job-note").textContent = hasEnded(job)
-    ? `Job ${job.id}, kept until ${when(job.expires_at)}.`
-    : job.status === "queued"
-      ? "Waiting for a worker."
-      : `${Math.floor(100 * job.progress)}% done. The job goes on if you close this page.`;
+  byId("job-note").textContent = noteOn(job);
+  byId("interim").replaceChildren(...(job.interim && !hasEnded(job) ? interimRows(job.interim) : []));
   tell(job.error?.message ?? "");
+}
+
+function noteOn(job) {
+  if (hasEnded(job)) return `Job ${job.id}, kept until ${when(job.expires_at)}.`;
+  if (job.status === "queued") return "Waiting for a worker.";
+  const stage =
+    job.method === "auto" ? "Choosing a method by short trials" : `About ${Math.floor(100 * job.progress)}% done`;
+  return `${stage}. The job goes on if you close this page.`;
+}
+
+function interimRows({ draws, parameters }) {
+  const row = (kind, name, ...cells) =>
+    make("tr", {}, make("th", {}, name), ...cells.map((cell) => make(kind, {}, cell)));
+  const rows = Object.entries(parameters).map(([name, { mean, sd, chain_means }]) => {
+    const [low, high] = [Math.min, Math.max].map((end) => rounded(end(...chain_means), sd));
+    const chains = chain_means.length > 1 ? `${low} to ${high}` : "one so far";
+    return row("td", name, rounded(mean, sd), rounded(sd, sd), chains);
+  });
+  const head = row("th", `${count(draws, "draw")} so far`, "mean", "sd", "chains' means");
+  return rows.length ? [head, ...rows.slice(0, MOST_PARAMETERS)] : [];
+}
+
+/** To the place where the spread has two figures. */
+function rounded(value, spread) {
+  const places = 1 - Math.floor(Math.log10(spread));
+  return Math.abs(places) <= 8 ? value.toFixed(Math.max(0, places)) : value.toPrecision(4);
 }
 
 async function showReport(id, isLatest) {
@@ -87,7 +112,10 @@ byId("cancel").onclick = reporting(() => post(`v1/jobs/${jobId}/cancel`));
 for (const button of byId("downloads").querySelectorAll("button")) {
   button.onclick = reporting(async () => {
     const download = `backsim-${jobId.slice(0, 8)}-${button.dataset.file}`;
-    const content = await (await request(`v1/jobs/${jobId}/${button.dataset.part}`)).blob();
+    const answer = await request(`v1/jobs/${jobId}/${button.dataset.part}`);
+    const content = download.endsWith(".csv")
+      ? new Blob([asCsv(await answer.json())], { type: "text/csv" })
+      : await answer.blob();
     const href = URL.createObjectURL(content);
     make("a", { href, download }).click();
     setTimeout(() => URL.revokeObjectURL(href), 60_000);
