@@ -1,13 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark papers
 
 demo: .venv/installed
 	$(BIN)/backsim run examples/varve/job.yaml --report varve-report.html
 
 test: .venv/installed-test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -18,6 +18,9 @@ lint: .venv/installed-lint
 # Choose rows or pass flags as in: make benchmark ARGS='--quick filter sweep'
 benchmark: .venv/installed-test
 	$(BIN)/python benchmarks/peers.py $(ARGS)
+
+papers: .venv/installed-test
+	$(BIN)/python benchmarks/papers.py $(ARGS)
 
 # A stamp is written only after pip succeeds, so an interrupted installation is done again.
 .venv/installed: pyproject.toml

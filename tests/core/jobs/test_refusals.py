@@ -51,7 +51,7 @@ def timed(*times):
         (timed(1, 2), "invalid_data", "differ in length"),
         (timed(1, 3, 3), "invalid_data", "row 3 holds 3 after 3"),
         (timed(1, None, 3), "invalid_data", "empty at row 2"),
-        (timed("2020-01-01", "03/04/2020", "2021-01-01"), "invalid_data", "'03/04/2020' at row 2"),
+        (timed("2020-01-01", "03/04/2020", "2021-01-01"), "ambiguous_data", "'03/04/2020' in"),
         (timed("2020-01-01", "2020-01-02T00:00Z", 5), "invalid_data", "at row 2"),
         ({"model": SCALED}, "invalid_parameter", "needs a value in 'parameters' for s"),
         ({"model": SCALED, "parameters": {"S": 1}}, "invalid_parameter", "Did you mean 's'"),

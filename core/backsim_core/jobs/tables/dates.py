@@ -75,8 +75,7 @@ def read_dates(name: str, cells: Sequence[Any], order: str | None) -> Dates | No
     present = [cell for cell in cells if cell is not None]
     if 2 * sum(map(is_date, present[:50])) <= len(present[:50]):
         return None
-    unordered = next((c for c in present if isinstance(c, str) and _UNORDERED.search(c[:12])), "")
-    orders = [order] if order else ["dmy", "mdy", "ymd"] if _is_open(unordered) else ["dmy"]
+    orders = [order] if order else ["dmy", "mdy", "ymd"] if any(map(_is_open, present)) else ["dmy"]
     readings = {each: [_stamp(cell, each) for cell in cells] for each in orders}
     stamps, assumption = _choose(name, cells, readings)
 
@@ -135,8 +134,9 @@ def compact_dates(values: list[Any]) -> list[Any] | None:
     return labels if sorted(set(labels)) in (labels, labels[::-1]) else None
 
 
-def _is_open(cell: str) -> bool:
-    return bool(_UNORDERED.match(_WEEKDAY.sub("", cell.lower())))
+def _is_open(cell: Any) -> bool:
+    """Whether its spelling leaves the order of day, month and year unsaid."""
+    return isinstance(cell, str) and bool(_UNORDERED.match(_WEEKDAY.sub("", cell.lower().strip())))
 
 
 def _choose(
