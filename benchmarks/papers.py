@@ -12,7 +12,7 @@ from pathlib import Path
 
 from experiments import bs_gibbs, bs_psaem, bs_smoothing, identification, mh_smoother, refreshed
 from experiments.study import Study
-from smoothers import timed
+from measuring import timed
 
 PLOTS = Path(__file__).parents[1] / "docs" / "papers"
 EXPERIMENTS: dict[str, Callable[[Study], None]] = {

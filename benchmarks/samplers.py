@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from measuring import header, line
 
 import backsim
-from backsim_core.jobs import engine
+from backsim_core.jobs.warming import warm_up
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -21,15 +22,8 @@ def seconds(result: backsim.Result) -> float:
     return result.to_dict()["timing"]["compute_seconds"]
 
 
-def table(*header: str) -> None:
-    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
-
-
 def row(*cells: Any) -> None:
-    print(
-        "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |",
-        flush=True,
-    )
+    line(*(f"{cell:.3g}" if isinstance(cell, float) else cell for cell in cells))
 
 
 def efficiency(result: backsim.Result, name: str) -> tuple[int, float, float]:
@@ -38,7 +32,7 @@ def efficiency(result: backsim.Result, name: str) -> tuple[int, float, float]:
 
 
 def proposals() -> None:
-    table("proposal", "`auxiliary`", "variance of the log-likelihood", "ms a run")
+    header("proposal", "`auxiliary`", "variance of the log-likelihood", "ms a run")
     for proposal, auxiliary in (("bootstrap", False), ("linearized", False), ("linearized", True)):
         method = {
             "name": "particle_filter",
@@ -53,7 +47,7 @@ def proposals() -> None:
 
 
 def interweaving() -> None:
-    table("parameter", "`interweave`", "bulk ESS", "seconds", "ESS a second")
+    header("parameter", "`interweave`", "bulk ESS", "seconds", "ESS a second")
     for example, name in (("varve", "tau"), ("volatility", "sigma")):
         for interweave in (False, True):
             method = {"name": "pgas", "particles": 32, "chains": 2, "warmup": 500, "draws": 12_000}
@@ -62,7 +56,7 @@ def interweaving() -> None:
 
 
 def refresh() -> None:
-    table("method", "particles", "autocorrelation at lag 5", "at lag 20", "bulk ESS", "seconds")
+    header("method", "particles", "autocorrelation at lag 5", "at lag 20", "bulk ESS", "seconds")
     for name, particles in (("pgbs", 100), ("pgbs", 200), ("pgrbs", 100)):
         method = {"name": name, "particles": particles, "chains": 2, "warmup": 300, "draws": 2500}
         result = run("tracking", "sample", method | {"proposal": "linearized", "interweave": False})
@@ -72,7 +66,7 @@ def refresh() -> None:
 
 
 def correlation() -> None:
-    table(
+    header(
         "`correlation`", "particles from the pilot", "bulk ESS of `tau`", "seconds", "ESS a second"
     )
     for rho in (0.0, 0.95):
@@ -82,7 +76,7 @@ def correlation() -> None:
 
 
 if __name__ == "__main__":
-    engine.warm_up()
+    warm_up()
     for part in (proposals, interweaving, refresh, correlation):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -6,27 +6,18 @@ Times are CPU seconds in this process, for the whole job, with compilation left 
 """
 
 import sys
-import time
-from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
+from measuring import TRACK, header, line, rms, timed
 from scipy import stats
 
 from backsim_core.jobs import engine
 from backsim_core.jobs.protocol import Budget, Timing
 from backsim_core.jobs.request import parse_request
+from backsim_core.jobs.warming import warm_up
 
 ROWS, SERIES = 100, 5
-TRACK = """
-initial:
-  x ~ Normal(0, 1)
-  v ~ Normal(0, 1)
-transition:
-  [x, v] ~ MvNormal([x[t-1] + v[t-1], v[t-1]], cov=[[1/3, 1/2], [1/2, 1]])
-observation:
-  y ~ Normal(x, {})
-"""
 GROWTH = """
 initial:
   x ~ Normal(0, var=10)
@@ -52,7 +43,6 @@ METHODS: list[tuple[str, dict[str, Any]]] = [
     *((name, {"particles": 1000}) for name in ("ffbsm", "two_filter", "tanizaki", "mh_marginal")),
     ("mh_marginal", {"particles": 1000, "as_published": True}),
 ]
-_Value = TypeVar("_Value")
 
 
 def prepared(**fields: Any) -> engine.Job:
@@ -67,12 +57,6 @@ def simulated(model: str, seed: int) -> list[float]:
 def smoothing(model: str, y: list[float], name: str, seed: int, **options: Any) -> engine.Job:
     method = {"name": name, **options}
     return prepared(task="smooth", model=model, data={"y": y}, method=method, seed=100 + seed)
-
-
-def timed(function: Callable[..., _Value], *arguments: Any) -> tuple[float, _Value]:
-    began = time.process_time()
-    value = function(*arguments)
-    return time.process_time() - began, value
 
 
 def measured(job: engine.Job) -> tuple[float, dict[str, Any]]:
@@ -104,22 +88,8 @@ def by_quadrature(y: list[float]) -> tuple[Any, Any]:
     return mean, np.sqrt(masses @ grid**2 - mean**2)
 
 
-def line(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def header(*cells: str) -> None:
-    print()
-    line(*cells)
-    print("|---" * len(cells) + "|")
-
-
 def described(options: dict[str, Any]) -> str:
     return ", ".join(f"{key} {value}" for key, value in options.items())
-
-
-def rms(values: Iterable[Any]) -> float:
-    return float(np.sqrt(np.mean(np.square(list(values)))))
 
 
 def errors() -> None:
@@ -179,7 +149,7 @@ def split() -> None:
 
 
 if __name__ == "__main__":
-    engine.warm_up()
+    warm_up()
     tables = {table.__name__: table for table in (errors, backward, split)}
     for wanted in sys.argv[1:] or tables:
         tables[wanted]()

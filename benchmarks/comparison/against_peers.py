@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from arviz_stats.base import array_stats
-from smoothers import TRACK
+from measuring import TRACK
 
 from comparison import floor
 from comparison.bench import FIXED_VARVE, PEERS, VARVE, VARVE_ROWS, Bench, Stack, example

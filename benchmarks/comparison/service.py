@@ -1,6 +1,9 @@
 """The rows that measure the service alone."""
 
 import math
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -8,7 +11,6 @@ from statistics import median
 
 import redis
 
-from backsim_service.stack import temporary_stack
 from backsim_worker.settings import WorkerSettings
 from comparison.against_peers import THICKNESS, track_job
 from comparison.bench import FIXED_VARVE, VARVE, Bench
@@ -140,14 +142,24 @@ def _counts(name: str) -> bool:
 def cold_start(bench: Bench) -> Iterator[Line]:
     """It comes first, so that the other rows use the cache that it fills."""
     bench.use_empty_cache()
-    started = time.perf_counter()
-    with temporary_stack(workers=1):
-        cold = time.perf_counter() - started
-    started = time.perf_counter()
-    bench.stack()
+    cold, warm = _seconds_to_serve(), _seconds_to_serve()
     yield Line(
         "first start, on a cold cache",
         f"{cold:.1f} s",
-        f"next start {time.perf_counter() - started:.1f} s",
-        note="A start lasts until the service is ready, on one core.",
+        f"next start {warm:.1f} s",
+        note="A start is of `backsim serve`, until every algorithm is loaded, on one core.",
     )
+
+
+def _seconds_to_serve() -> float:
+    started = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "backsim", "serve", "--port=0", "--workers=1"]
+        with subprocess.Popen([*command, "--data-dir", folder], stderr=subprocess.PIPE) as server:
+            try:
+                if not any(b"is ready at" in line for line in server.stderr):
+                    raise RuntimeError("The server stopped before it was ready.")
+                return time.perf_counter() - started
+            finally:
+                server.terminate()
+                server.communicate()

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 from arviz_stats.base import array_stats
+from measuring import header, line
 from scipy import stats
-from smoothers import header, line
 
 from experiments import quadrature
 from experiments.jobs import run, simulate

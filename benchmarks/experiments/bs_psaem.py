@@ -1,6 +1,6 @@
 """PSAEM on the growth model: Lindsten and Schön, Figure 5.8."""
 
-from smoothers import header, line
+from measuring import header, line
 
 from experiments import quadrature
 from experiments.jobs import BS_GROWTH, run, simulate

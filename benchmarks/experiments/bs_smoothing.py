@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from smoothers import TRACK, header, line, rms, timed
+from measuring import TRACK, header, line, rms, timed
 
 from experiments import quadrature
 from experiments.jobs import BS_GROWTH, EVERY_ROW, run, simulate

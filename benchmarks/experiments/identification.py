@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+from measuring import header, line
 from scipy import stats
-from smoothers import header, line
 
 import backsim
 from experiments import quadrature

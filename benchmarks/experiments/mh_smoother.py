@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from smoothers import header, line
+from measuring import header, line
 
 from experiments import quadrature
 from experiments.jobs import EVERY_ROW, EXAMPLES, run, simulate

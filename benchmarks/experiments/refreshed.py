@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from smoothers import header, line, timed
+from measuring import header, line, timed
 
 from experiments.jobs import EXAMPLES, run, simulate
 from experiments.study import Study

@@ -20,7 +20,7 @@ from celery.worker.state import maybe_shutdown
 from redis import RedisError
 from redis.exceptions import AuthenticationError
 
-from backsim_core.jobs import engine
+from backsim_core.jobs.warming import warm_up
 from backsim_worker.dispatch import TASK_NAME, call_workers, make_app
 from backsim_worker.lease import Drain
 from backsim_worker.logs import configure_logging
@@ -66,7 +66,7 @@ def _wait_for_redis(store: Store) -> None:
 
 def _work(store: Store, settings: WorkerSettings, processes: int) -> None:
     if settings.warm_up:
-        engine.warm_up()
+        warm_up()
     app = make_app(store, settings)
     app.set_current()
     drain = Drain()

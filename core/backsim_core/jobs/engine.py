@@ -16,17 +16,14 @@ from numba.core.event import install_timer
 
 from backsim_core import __version__
 from backsim_core.errors import JobError
-from backsim_core.exact.samples import STRUCTURED_JOBS
 from backsim_core.jobs.method import Findings, Revision, Unit
 from backsim_core.jobs.preparation import Job, prepare
 from backsim_core.jobs.progress import Span, span_of
 from backsim_core.jobs.protocol import Arrays, Budget, Outcome, Slice, Timing, joined
-from backsim_core.jobs.request import EXAMPLE_JOBS, JobRequest, parse_request
+from backsim_core.jobs.request import JobRequest
 from backsim_core.jobs.result import JobResult
-from backsim_core.numerics import variates
 from backsim_core.outlook.checks import add_checks
 from backsim_core.outlook.forecast import add_forecast
-from backsim_core.smoothers.samples import smoother_jobs
 
 __all__ = [
     "DRAWS_VERSION",
@@ -38,7 +35,6 @@ __all__ = [
     "plan",
     "prepare",
     "run",
-    "warm_up",
 ]
 
 _MOST_CHECKED_VALUES = 100_000
@@ -153,23 +149,6 @@ def _report(
 def _sequel(job: Job, revision: Revision) -> Sequel:
     request = job.request.model_copy(update={"method": revision.options})
     return Sequel(request, revision.states, revision.resumed)
-
-
-def warm_up() -> None:
-    """Compile every algorithm, or load it from disk, so that no job has to."""
-    for fields in (
-        *EXAMPLE_JOBS.values(),
-        *STRUCTURED_JOBS,
-        *smoother_jobs(EXAMPLE_JOBS["smooth"]),
-    ):
-        run(prepare(parse_request(fields), None))
-    for method in ({"name": "pmmh", "states": "weighted", "particles": 8}, {"name": "pgbs"}):
-        brief = method | {"chains": 1, "warmup": 2, "draws": 8}
-        run(prepare(parse_request(EXAMPLE_JOBS["sample"] | {"method": brief}), None))
-    brief = {"name": "psaem", "iterations": 1, "starts": 1, "tolerance": 0.3}
-    run(prepare(parse_request(EXAMPLE_JOBS["sample"] | {"task": "fit", "method": brief}), None))
-    for name in variates.VARIATES:
-        variates.routine(name)
 
 
 @contextmanager

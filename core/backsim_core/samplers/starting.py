@@ -1,8 +1,4 @@
-"""Find a chain somewhere to start: scattered candidates, a short climb, and a jump aside.
-
-A vague prior's own draws are mostly absurd, and a point near the origin is absurd for data in
-the thousands, so both kinds are tried and judged by the likelihood.
-"""
+"""Find a chain somewhere to start: scattered candidates, a short climb, and a jump aside."""
 
 import math
 from typing import Any
@@ -14,16 +10,14 @@ from backsim_core.errors import JobError
 from backsim_core.filters.forward_kernels import Mode, forward_kernels
 from backsim_core.filters.forward_pass import ForwardPass
 from backsim_core.filters.options import robust_proposal
-from backsim_core.jobs.method import Problem, by_leaf
+from backsim_core.jobs.method import Problem
 from backsim_core.jobs.pilots import PILOT_STREAM
 from backsim_core.jobs.protocol import Budget
-from backsim_core.language.distributions.entry import Noise
-from backsim_core.language.expressions import Expr, evaluate, substitute
-from backsim_core.language.kernel import compile_kernel, shared
-from backsim_core.numerics.arrays import Floats, workspace
+from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.streams import Stream, new_stream
+from backsim_core.samplers.candidates import Candidates
 from backsim_core.samplers.likelihood import Likelihood, ParticleLikelihood, Prior
-from backsim_core.samplers.unconstrained import constrained, coordinates, unconstrained
+from backsim_core.samplers.unconstrained import constrained
 
 LEAST_PARTICLES = 128
 _CANDIDATES, _MOST_CANDIDATES = 16, 200
@@ -94,7 +88,7 @@ class Search:
 
     def climb(self) -> None:
         """Leave `point` near a mode, with the parameters in `start` as they were given."""
-        candidates = _Candidates(self._problem, self._stream, self._random)
+        candidates = Candidates(self._problem, self._stream, self._random)
         for tried in range(1, (_MOST_CANDIDATES if self._movable else _CANDIDATES) + 1):
             self._consider(
                 candidates.from_prior() if tried % 2 == 0 else candidates.near_origin(), self.height
@@ -202,51 +196,3 @@ class Search:
         self.point, self.height = point, height
         if self._path is not None:
             self._likelihood.accept(self._stream, self._budget, self._path)
-
-
-class _Candidates:
-    def __init__(self, problem: Problem[Any], stream: Stream, random: np.random.Generator) -> None:
-        self._problem, self._random = problem, random
-        model, free = problem.model, problem.free
-        self._values, self._coordinates = constrained(model, free)[0], unconstrained(model, free)
-        self._given = {**problem.fixed, **problem.start}
-        noise = self._noise = Noise()
-        drawn: dict[Expr, Expr] = {}
-        for draw in model.priors.draws:
-            for value, sample in zip(
-                draw.values, draw.given_that(drawn).sample(noise), strict=True
-            ):
-                if value.key not in self._given:
-                    drawn[value] = sample
-        shocks = [*noise.normals, *noise.uniforms]
-        kernel = compile_kernel(
-            substitute(model.parameter_leaves, drawn),
-            shared(model.parameter_leaves),
-            shared(shocks),
-        )
-        self._drawn, given, self._shocks = (
-            workspace(size, 1) for size in (*[len(model.parameters)] * 2, len(shocks))
-        )
-        given[:, 0] = [self._given.get(name, 0.0) for name in model.parameters]
-        self._draw = kernel.bind(1, self._drawn, given, self._shocks, stream=stream)
-
-    def from_prior(self) -> Floats:
-        normals, uniforms = len(self._noise.normals), len(self._noise.uniforms)
-        self._shocks[:, 0] = [*self._random.normal(size=normals), *self._random.random(uniforms)]
-        self._draw()
-        return self._point_of(
-            dict(zip(self._problem.model.parameter_leaves, self._drawn[:, 0], strict=True))
-        )
-
-    def near_origin(self) -> Floats:
-        problem, known = self._problem, by_leaf(self._given)
-        point = self._random.uniform(-2, 2, len(problem.free))
-        mapped = evaluate(
-            self._values, known | dict(zip(coordinates(problem.free), point, strict=True))
-        )
-        pairs = zip(problem.model.parameter_leaves, self._values, strict=True)
-        return self._point_of({parameter: mapped[value] for parameter, value in pairs} | known)
-
-    def _point_of(self, parameters: dict[Expr, Any]) -> Floats:
-        found = evaluate(self._coordinates, parameters)
-        return np.array([found[coordinate] for coordinate in self._coordinates])
