@@ -29,7 +29,7 @@ class Bend(NamedTuple):
     def fitted(cls, points: Floats, worth: float) -> "Bend":
         """The likeliest powers, if `points` are `worth` so many independent draws."""
         origin, spread = points.mean(axis=0), points.std(axis=0)
-        if not spread.all():
+        if not np.ptp(points, axis=0).all():  # rounding gives even equal points a spread
             return cls.straight(len(origin))
         standard = np.clip((points - origin) / spread, -50, 50)
         # The Jacobians of centred points cancel, which leaves the variance alone to judge by.
