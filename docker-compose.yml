@@ -27,6 +27,10 @@ services:
       - "yes"
       - --appendfsync
       - always
+      - --auto-aof-rewrite-min-size
+      - 512mb
+      - --rdbcompression
+      - "no"
       - --maxmemory
       - ${BACKSIM_MAX_STORAGE_BYTES:-4294967296}
       - --maxmemory-policy

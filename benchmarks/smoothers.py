@@ -1,6 +1,6 @@
 """Measure the particle smoothers, and print the tables of docs/smoothers.md.
 
-    python benchmarks/smoothers.py [errors] [backward] [split]
+    python benchmarks/smoothers.py [errors] [backward]
 
 Times are CPU seconds in this process, for the whole job, with compilation left out.
 """
@@ -13,7 +13,6 @@ from measuring import TRACK, header, line, rms, timed
 from scipy import stats
 
 from backsim_core.jobs import engine
-from backsim_core.jobs.protocol import Budget, Timing
 from backsim_core.jobs.request import parse_request
 from backsim_core.jobs.warming import warm_up
 
@@ -126,30 +125,8 @@ def backward() -> None:
         line(f"`{sampler}`", *cells)
 
 
-def split() -> None:
-    """Deal the units' times out to two workers, each to whichever is free first."""
-    header("sd", "options", "batches", "seconds in batches", "combining", "gain on two workers")
-    for sigma, options in (
-        (1, {"trajectories": 4000, "backward": "exhaustive"}),
-        (10, {"trajectories": 20_000}),
-        (1, {"trajectories": 100_000}),
-    ):
-        model = TRACK.format(sigma)
-        engine.run(smoothing(model, [0, 0], "ffbsi", 0, particles=5000, **options))
-        job = smoothing(model, simulated(model, 0), "ffbsi", 0, particles=5000, **options)
-        workers, outputs = [0.0, 0.0], []
-        for index in range(len(engine.plan(job))):
-            seconds, made = timed(engine.advance, job, index, None, Budget(np.inf))
-            workers[np.argmin(workers)] += seconds
-            outputs.append([made.output])
-        serial = timed(engine.conclude, job, outputs, Timing())[0]
-        gain = (sum(workers) + serial) / (max(workers) + serial)
-        figures = (f"{figure:.2f}" for figure in (sum(workers), serial, gain))
-        line(sigma, described(options), len(outputs), *figures)
-
-
 if __name__ == "__main__":
     warm_up()
-    tables = {table.__name__: table for table in (errors, backward, split)}
+    tables = {table.__name__: table for table in (errors, backward)}
     for wanted in sys.argv[1:] or tables:
         tables[wanted]()

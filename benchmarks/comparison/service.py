@@ -77,14 +77,14 @@ def two_workers(bench: Bench) -> Iterator[Line]:
         yield Line("2 workers against 1", "not measured: there is one core")
         return
     stacks = [bench.stack(workers, cores=2) for workers in (1, 2)]
-    chains = {"name": "pgas", "chains": 4, "warmup": 100, "draws": bench.size(2000, 50)}
+    chains = {"name": "pgas", "chains": 4, "warmup": 100, "draws": bench.size(10_000, 50)}
     paths = {"name": "ffbsi", "particles": 5000, "trajectories": bench.size(20_000, 200)}
+    track, few = track_job(stacks[0], 10), {"trajectories": 9}
     for work, job, small in (
         ("four chains", VARVE | {"task": "sample", "method": chains}, {"draws": 10}),
-        (
-            "a large backward pass",
-            track_job(stacks[0], 10) | {"method": paths},
-            {"trajectories": 9},
+        *(
+            (f"a backward pass, {kind}", track | {"method": paths | {"backward": kind}}, few)
+            for kind in ("exhaustive", "adaptive")
         ),
     ):
         brief = job | {"method": job["method"] | small}
@@ -92,8 +92,11 @@ def two_workers(bench: Bench) -> Iterator[Line]:
             for stack in stacks:
                 for warming in [pool.submit(stack.timed, **brief) for _ in range(4)]:
                     warming.result()
-        (one, first), (two, second) = (stack.timed(**job) for stack in stacks)
-        is_same = first.to_dict() | {"timing": 0} == second.to_dict() | {"timing": 0}
+        # In turns, since the speed of a shared machine drifts.
+        pairs = [[stack.timed(**job) for stack in stacks] for _ in range(bench.size(5, 1))]
+        one, two = (median(seconds for seconds, _ in runs) for runs in zip(*pairs, strict=True))
+        first, *rest = (result.to_dict() | {"timing": 0} for pair in pairs for _, result in pair)
+        is_same = all(other == first for other in rest)
         yield Line(
             f"{work}, 2 workers against 1",
             f"{two:.2f} s",
@@ -102,8 +105,9 @@ def two_workers(bench: Bench) -> Iterator[Line]:
             Goal(1.8, 1.95),
             "identical" if is_same else "**DIFFER**",
             is_same,
-            f"Workers: each stack has two cores. The chains are {chains['draws']:,} draws each on "
-            f"varve; the pass is Example 3.3 at sigma 10, with M={paths['trajectories']:,}.",
+            f"Workers: medians of {len(pairs)} runs; each stack has two cores. The chains are "
+            f"{chains['draws']:,} draws each on varve; the pass is Example 3.3 at sigma 10, with "
+            f"N=5,000 and M={paths['trajectories']:,}.",
         )
 
 

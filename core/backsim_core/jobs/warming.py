@@ -24,19 +24,23 @@ _METHODS: list[tuple[dict[str, Any], dict[str, Any]]] = [
     (_TWO_ROWS | {"model": _LEVEL}, {"name": "pgas", "marginalize": True, **_BRIEF}),
     (_TWO_ROWS | {"model": _LEVEL}, {"name": "kalman", "trajectories": 2}),
     (_TWO_ROWS | {"model": _REGIMES}, {"name": "forward_backward", "trajectories": 2}),
+    (EXAMPLE_JOBS["simulate"], {}),
+    (EXAMPLE_JOBS["filter"], {"name": "particle_filter", "particles": 16}),
+    (_SMOOTH, {"name": "ffbsi", "particles": 16}),
     (_SMOOTH, {"name": "ffbsi", "backward": "mh", "particles": 16}),
     (_SMOOTH, {"name": "mh_ffbp", "steps": 1, "particles": 16}),
     (_SMOOTH, {"name": "mh_marginal", "particles": 16}),
     (_SMOOTH, {"name": "fixed_lag", "particles": 16}),
     (_SAMPLE, {"name": "pmmh", "states": "weighted", **_BRIEF}),
     (_SAMPLE, {"name": "pgbs", **_BRIEF}),
+    (_SAMPLE, {"name": "pgas", **_BRIEF}),
     (_SAMPLE | {"task": "fit"}, {"name": "psaem", "iterations": 1, "starts": 1, "tolerance": 0.3}),
 ]
 
 
 def warm_up() -> None:
     """Compile every algorithm, or load it from disk, so that no job has to."""
-    for fields in (*EXAMPLE_JOBS.values(), *(job | {"method": method} for job, method in _METHODS)):
-        engine.run(engine.prepare(parse_request(fields), None))
+    for job, method in _METHODS:
+        engine.run(engine.prepare(parse_request(job | {"method": method}), None))
     for name in variates.VARIATES:
         variates.routine(name)

@@ -29,6 +29,8 @@ from backsim_core.smoothers.marginals import FIRST_STATISTIC, record
 from backsim_core.smoothers.walk import MOVED, Walker
 
 _MOST_BATCHES = 64
+# A batch can take several times the work foreseen, and a worker idles while the last one ends.
+_BATCH_WORK = UNIT_WORK / 4
 
 
 class TrajectoryOptions(ForwardOptions):
@@ -78,7 +80,7 @@ def _batches(problem: _Problem) -> int:
     """As many as leave each one's backward pass several times the cost of its forward pass."""
     options, backward = problem.options, _backward_work(problem)
     worthwhile = min(
-        backward / (4 * options.particles), backward * problem.series.steps / UNIT_WORK
+        backward / (4 * options.particles), backward * problem.series.steps / _BATCH_WORK
     )
     # A power of two divides evenly among the usual numbers of workers.
     return 1 << int(max(1, min(worthwhile, options.trajectories, _MOST_BATCHES))).bit_length() - 1

@@ -38,6 +38,9 @@ def embedded_redis(folder: Path, max_bytes: int) -> Iterator[tuple[Child, str]]:
             "appendonly": "yes",
             "appendfsync": "always",  # a job is on the disk before its 202 is sent
             "save": "",
+            # Rewriting the log takes a core from the workers, and draws do not compress.
+            "auto-aof-rewrite-min-size": "512mb",
+            "rdbcompression": "no",
             "maxmemory": max_bytes,
             "maxmemory-policy": "noeviction",
             "logfile": log_path(folder),
