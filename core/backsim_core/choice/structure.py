@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from backsim_core.errors import JobError
-from backsim_core.jobs.method import Options
+from backsim_core.jobs.method import Options, Problem
 from backsim_core.jobs.registry import METHODS, methods_for
 from backsim_core.jobs.request import describe
 from backsim_core.jobs.result import Task
@@ -27,7 +27,7 @@ _PREFERENCES = {
 _WITHOUT_DENSITY = {"smooth": "pimh", "sample": "pmmh", "fit": "if2"}
 
 
-def suitable(task: Task, model: Model) -> Iterator[tuple[str, str]]:
+def _suitable(task: Task, model: Model, has_options: bool) -> Iterator[tuple[str, str]]:
     reasons = dict(_PREFERENCES.get(task, {}))
     if task in _WITHOUT_DENSITY and noiseless_states(model):
         reasons[_WITHOUT_DENSITY[task]] = (
@@ -36,7 +36,9 @@ def suitable(task: Task, model: Model) -> Iterator[tuple[str, str]]:
     if not_linear_gaussian(model) is None:
         # Options that rule out the exact method ask for particles, and none would be left to draw.
         reasons = {name: reason for name, reason in reasons.items() if reason != _MARGINAL}
-    general = "It is the general method for this task that takes the options given."
+    general = f"{_GENERAL}, and this is the general method for the task."
+    if has_options:
+        general = "It is the general method for this task that takes the options given."
     for method in methods_for(task):
         reasons.setdefault(
             method.name, "It is the one way to simulate." if task == "simulate" else general
@@ -46,10 +48,18 @@ def suitable(task: Task, model: Model) -> Iterator[tuple[str, str]]:
             yield name, reason
 
 
-def choose_by_structure(task: Task, model: Model, given: Mapping[str, Any]) -> Options:
-    """The first suitable method that has every option given."""
+def choose_by_structure(
+    task: Task, model: Model, given: Mapping[str, Any], problem: Problem[Any] | None = None
+) -> Options:
+    """The first method that suits the model, and the `problem` if given, and has every option."""
     faults: list[Any] = []
-    for name, reason in suitable(task, model):
+    hindrance = None
+    for name, reason in _suitable(task, model, bool(given)):
+        if problem and (found_hindrance := METHODS[name].unsuited(problem)):
+            hindrance = hindrance or found_hindrance
+            continue
+        if hindrance:
+            reason = f"It needs no smooth density, and {hindrance}."
         try:
             return METHODS[name].options.model_validate({**given, "reason": reason})
         except ValidationError as error:

@@ -32,7 +32,10 @@ def nan_error(
         weighed = [*weighed, *model.proposal.draws, *model.transition.draws]
     found = blame(blocks, weighed, own)
     if found is None:
-        message = f"At {place} the model's density is too large or too small for a number to hold."
+        message = (
+            f"At {place} the model's density is too large or too small for a number to hold. "
+            "Look for an sd below 1e-13 of its value, or for explosive dynamics."
+        )
         return JobError("overflow", message + _under(problem, own))
     site, reason = found
     message = f"At {place}, {reason} in `{site.text}`.{_under(problem, own)}"

@@ -13,6 +13,7 @@ from backsim_core.language.derivatives import degrees, derivatives, jacobian
 from backsim_core.language.distributions.joint import cholesky, solve_lower
 from backsim_core.language.expressions import (
     ONE,
+    ROW_KINDS,
     ZERO,
     Expr,
     as_expr,
@@ -30,6 +31,8 @@ from backsim_core.language.model import Draw
 
 Vector = list[Expr]
 Matrix = list[Vector]
+# An sd below this share of the value is within a few hundred roundings of it.
+_FINEST = 1e-13
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class GaussianFit:
     log_evidence: Expr
     """The log of the targets' density, averaged over the shocks."""
     is_exact: bool
+    is_too_sharp: Expr
+    """Whether some target is so narrow that a draw's distance from its peak is only rounding."""
 
     def shocks_from(self, normals: Sequence[Expr]) -> Vector:
         return [a + b for a, b in zip(self.mode, _solve_upper(self.factor, normals), strict=True)]
@@ -81,7 +86,19 @@ def fit_gaussian(targets: Sequence[Draw], shocks: Vector) -> GaussianFit:
             is_better = ONE if is_exact else _surely(reached > best)
             mode = [where(is_better, a, b) for a, b in zip(trial, mode, strict=True)]
             best = where(is_better, reached, best)
-    return GaussianFit(mode, local, best - _log_determinant(local), is_exact)
+    located = [draw for draw in moved if _is_located(draw, shocks)]
+    is_too_sharp = _is_too_sharp(located, local if is_exact else [])
+    return GaussianFit(mode, local, best - _log_determinant(local), is_exact, is_too_sharp)
+
+
+def _is_too_sharp(located: Sequence[Draw], factor: Matrix) -> Expr:
+    """Only widths that all particles share count, so that a stray one cannot fail a job."""
+    ratios = [row[-1] for row in factor]
+    for draw in located:
+        bends = _bends_at_peak(draw)
+        ratios += [sqrt(bends[i][i]) * abs(value) for i, value in enumerate(draw.values)]
+    shared = [ratio for ratio in ratios if ratio.kinds <= ROW_KINDS]
+    return ~every(~_surely(ratio > 1 / _FINEST) for ratio in shared)
 
 
 def _is_located(draw: Draw, shocks: Vector) -> bool:
@@ -99,14 +116,7 @@ def _curvature(draw: Draw, shocks: Vector) -> Matrix:
     """Minus the Hessian of the log density; for a location, its Gauss-Newton part at the peak."""
     if not _is_located(draw, shocks):
         return jacobian([-slope for slope in jacobian([draw.log_density], shocks)[0]], shocks)
-    index = draw.distribution.location or 0
-    places = draw.location
-    stand_ins = [leaf("place", k) for k in range(len(places))]
-    centred = draw.with_argument(index, stand_ins)
-    bends = jacobian([-slope for slope in jacobian([centred.log_density], stand_ins)[0]], stand_ins)
-    # The bends of a normal are the same everywhere; the others are taken where the value is.
-    at_peak = dict(zip(stand_ins, draw.values, strict=True))
-    bends = [substitute(row, at_peak) for row in bends]
+    places, bends = draw.location, _bends_at_peak(draw)
     moves = [
         [
             where(seen, slope, 0) if slope is not ZERO else ZERO
@@ -116,6 +126,16 @@ def _curvature(draw: Draw, shocks: Vector) -> Matrix:
     ]
     pushed = [[_dot(row, move) for row in bends] for move in moves]
     return [[_dot(move, push) for push in pushed] for move in moves]
+
+
+def _bends_at_peak(draw: Draw) -> Matrix:
+    """Minus the Hessian of the log density in its location."""
+    stand_ins = [leaf("place", k) for k in range(len(draw.location))]
+    centred = draw.with_argument(draw.distribution.location or 0, stand_ins)
+    bends = jacobian([-slope for slope in jacobian([centred.log_density], stand_ins)[0]], stand_ins)
+    # The bends of a normal are the same everywhere; the others are taken where the value is.
+    at_peak = dict(zip(stand_ins, draw.values, strict=True))
+    return [substitute(row, at_peak) for row in bends]
 
 
 def _unless_unusable(factor: Matrix) -> Matrix:

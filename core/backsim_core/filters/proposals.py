@@ -169,7 +169,8 @@ class Mover:
         log_ratio = fit.log_ratio(list(shocks.values()))
         if not is_exact:
             log_ratio = _log_sum(log_ratio + math.log1p(-_DEFENCE), math.log(_DEFENCE))
-        return _slots(rows), joint_log_density(self._targets(rows)) - log_ratio
+        log_weight = joint_log_density(self._targets(rows)) - log_ratio
+        return _slots(rows), where(fit.is_too_sharp, math.nan, log_weight)
 
 
 def _slots(rows: list[Row]) -> list[Expr]:

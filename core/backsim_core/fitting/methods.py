@@ -1,6 +1,7 @@
 """The methods of the task `fit`. They differ only in how they climb."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from backsim_core.errors import JobError
@@ -24,15 +25,14 @@ from backsim_core.language.structure import linking_and_observed_draws, no_trans
 from backsim_core.smoothers.history import steps_kept
 
 
-def unsuited(options: type[FitOptions], problem: Problem[Any]) -> str | None:
-    """Unlike a method's `obstacle`, this depends on which parameters are free."""
+def _unsuited(options: type[FitOptions], problem: Problem[Any]) -> str | None:
     return options.unsuited(replace(problem, model=with_densities(problem)))
 
 
 def _resolve(problem: Problem[Any]) -> FitOptions:
     options, model = problem.options, problem.model
     check_parameters(problem)
-    if obstacle := unsuited(type(options), problem):
+    if obstacle := _unsuited(type(options), problem):
         other = "if2" if not_linear_gaussian(model) else "kalman_ml"
         message = f"{options.name} cannot run: {obstacle}. Use {other}."
         raise JobError("method_not_applicable", message)
@@ -90,6 +90,7 @@ def _method(options: type[FitOptions], **traits: Any) -> Method[Any]:
         course.advance,
         findings.combine,
         _resolve,
+        unsuited=partial(_unsuited, options),
         **traits,
     )
 

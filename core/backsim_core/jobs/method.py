@@ -125,6 +125,8 @@ class Method(Generic[OptionsT]):
     """Fills in the options that depend on the job. It must leave its own result unchanged."""
     obstacle: Callable[[Model], str | None] = lambda model: None
     """Why this method cannot run on a model, if it cannot."""
+    unsuited: Callable[[Problem[Any]], str | None] = lambda problem: None
+    """The same, where that depends on which parameters are free. It must not read the options."""
     weighs: Callable[[Model], Sequence[Draw]] = lambda model: model.observation.draws
     """The statements whose densities it needs."""
 

@@ -45,6 +45,9 @@ def prepare(request: JobRequest, limits: Limits | None) -> Job:
     # Kept under 2^53, so that any JSON reader gets it back exactly.
     seed = secrets.randbits(48) if request.seed is None else request.seed
     problem = Problem(request.task, model, series, request.parameters, request.start, seed, options)
+    if request.method.name == "auto" and method.unsuited(problem):
+        method, options = _choose(request, model, problem)
+        problem = replace(problem, options=options)
     problem = replace(problem, options=method.resolve(problem))
     problem = replace(problem, model=method.reform(problem))
     _hold_to_limits(method, problem, limits)
@@ -60,7 +63,9 @@ def prepare(request: JobRequest, limits: Limits | None) -> Job:
     return Job(JobRequest.model_construct(**settled), method, problem, _warnings(problem), ahead)
 
 
-def _choose(request: JobRequest, model: Model) -> tuple[Method[Any], Options]:
+def _choose(
+    request: JobRequest, model: Model, problem: Problem[Any] | None = None
+) -> tuple[Method[Any], Options]:
     task, options = request.task, request.method
     if not methods_for(task):
         raise JobError("unsupported", f"This version has no method for the task '{task}'.")
@@ -70,7 +75,7 @@ def _choose(request: JobRequest, model: Model) -> tuple[Method[Any], Options]:
         )
     if options.name == "auto":
         given = options.model_extra or {}
-        options = with_default_target(choose_by_structure(task, model, given), given)
+        options = with_default_target(choose_by_structure(task, model, given, problem), given)
     method = METHODS[options.name]
     obstacle = (
         method.obstacle(model) if task in method.tasks else f"it is not for the task '{task}'"

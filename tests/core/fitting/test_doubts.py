@@ -126,3 +126,11 @@ STEP = model("c", "Normal(where(x[t-1] > c, 0, 1), 1)", "Normal(x, 1)")
 def test_refusals(text, name, fields, words):
     with pytest.raises(JobError, match=words):
         prepared("fit", text, AR_DATA, name, **fields)
+
+
+def test_the_automatic_choice_passes_over_methods_that_a_free_threshold_rules_out():
+    text = model("c; s", "Normal(where(x[t-1] > c, 0, 1), s)", "Normal(x, 1)")
+    free = prepared("fit", text, AR_DATA, "auto").problem.options
+    assert free.name == "if2" and "threshold" in free.reason
+    fixed = prepared("fit", text, AR_DATA, "auto", parameters={"c": 0.5}).problem.options
+    assert fixed.name == "psaem"

@@ -182,3 +182,23 @@ def test_an_impossible_observation_excuses_those_after_it(model, method):
         assert result("filter", model, data, method)["log_likelihood"] == pytest.approx(exact)
     else:
         assert_unbiased(model, data, exact, particles=100, replicates=50, **method)
+
+
+@pytest.mark.parametrize("level", [0, 5, 1e6])
+@pytest.mark.parametrize("auxiliary", [False, True])
+def test_noise_as_fine_as_rounding_gives_the_right_likelihood_or_none(level, auxiliary):
+    y = level + np.random.default_rng(1).normal(size=40).cumsum()
+    exact = stats.norm.logpdf(np.diff(y, prepend=level)).sum()
+    model = one_state(f"Normal({level}, 1)", observation="Normal(x, r)", head="parameters:\n r")
+    method = {"name": "particle_filter", "proposal": "linearized", "auxiliary": auxiliary}
+    refused = []
+    for power in range(6, 24):
+        fields = {"model": model, "data": {"y": y.tolist()}, "parameters": {"r": 10.0**-power}}
+        try:
+            found = result(task="filter", method=method | {"particles": 100}, **fields)
+        except JobError as error:
+            assert "sd below 1e-13" in error.message
+            refused.append(power)
+        else:
+            assert found["log_likelihood"] == pytest.approx(exact, abs=0.02)
+    assert refused == list(range(refused[0], 24)) and refused[0] > 6
