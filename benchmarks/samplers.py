@@ -69,8 +69,8 @@ def correlation() -> None:
     header(
         "`correlation`", "particles from the pilot", "bulk ESS of `tau`", "seconds", "ESS a second"
     )
-    for rho in (0.0, 0.95):
-        method = {"name": "pmmh", "chains": 2, "warmup": 500, "draws": 3000, "correlation": rho}
+    for rho in (0.0, 0.9, 0.95, 0.99):
+        method = {"name": "pmmh", "chains": 2, "warmup": 500, "draws": 10_000, "correlation": rho}
         result = run("varve", "sample", method)
         row(rho, result.to_dict()["method"]["particles"], *efficiency(result, "tau"))
 

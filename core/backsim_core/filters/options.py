@@ -78,6 +78,12 @@ def robust_proposal(model: Model) -> Proposal:
     )
 
 
+def better_filter(problem: Problem[Any]) -> str:
+    """For a warning's remedy, which must not name what is in use or would be refused."""
+    may_help = can_linearise(problem.model) and problem.options.proposal != "linearized"
+    return "more particles" + " or the proposal 'linearized'" * may_help
+
+
 def is_fully_adaptable(model: Model) -> bool:
     """Whether both the best proposal and the predictive density are known exactly."""
     return can_linearise(model) and Mover(model, Noise()).look_ahead()[1]

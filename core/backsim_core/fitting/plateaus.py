@@ -36,11 +36,16 @@ def scan(
     tolerance = (1e-4 + 3 * error) * (1 + bool(before))
     stride = np.eye(len(point))[axis] * (2.0 if scale.ends[axis] else 3.5 * width)
     heights, fell = {0: surface.mean_height(point, max(error, surface.noise / 2))}, set[int]()
+    reached = {-1: 0, 1: 0}
     for count in range(1, _MOST_STRIDES + 1):
         for side in {-1, 1} - fell:
             trial = np.clip(point + side * count * stride, -scale.farthest, scale.farthest)
             floor = max(heights.values()) - _FALL - 3 * surface.noise * (count == 1)
             heights[side * count] = surface.mean_height(trial, error, floor)
+            if heights[side * count] > -np.inf or not surface.has_run_out_of_digits:
+                reached[side] = count
+            else:  # as at the end of the scale, the walk goes on in one place
+                heights[side * count] = heights[side * reached[side]]
             if heights[side * count] < max(heights.values()) - _FALL - tolerance:
                 fell.add(side)
         if len(fell) == 2 or (fell and count >= _STRIDES):
@@ -55,7 +60,8 @@ def scan(
         last = heights[side * count], heights[side * (count - 1)]
         if np.mean(last) > heights[best] - tolerance and np.ptp(last) < 2 * tolerance:
             standing = Standing.AT_LOW_END if side < 0 else Standing.AT_HIGH_END
-            place = 0 if standing == before else side * (count if place else _STRIDES)
+            strides = min(reached[side], count if place else _STRIDES)
+            place = 0 if standing == before else side * strides
     return standing, np.clip(point + place * stride, -scale.farthest, scale.farthest)
 
 

@@ -51,6 +51,11 @@ class Surface:
     def complete(self) -> CompleteData:
         return CompleteData(self.scale, self.budget.check)
 
+    @property
+    def has_run_out_of_digits(self) -> bool:
+        """Whether the last failure was of arithmetic, and says nothing of the likelihood."""
+        return self.failure is not None and self.failure.code == "overflow"
+
     def height(self, point: Floats) -> float:
         """Minus infinity where the data are impossible or the model is undefined."""
         self.budget.check()

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import ConfigDict, Field
 
 from backsim_core.filters.forward_pass import working_bytes
-from backsim_core.filters.options import ProposalOptions, resolve_forward
+from backsim_core.filters.options import ProposalOptions, better_filter, resolve_forward
 from backsim_core.filters.parents import Refresh, tally_diagnostics
 from backsim_core.filters.truncation import (
     TruncationOptions,
@@ -133,7 +133,7 @@ def _remark(problem: Problem[Any], states: list[Arrays]) -> Remarks:
         tally_diagnostics(np.sum([state["tally"] for state in states], axis=0))
     )
     diagnostics |= parameter_diagnostics(problem, states)
-    remedy = "use more particles, the proposal 'linearized', or pmmh"
+    remedy = f"use {better_filter(problem)}, or {'pmmh' if problem.task == 'sample' else 'pimh'}"
     if isinstance(options, Pg):
         remedy = "use pgas or pgbs, which let every row move with few particles"
     warnings = truncation_warnings(problem) if isinstance(options, TruncationOptions) else []

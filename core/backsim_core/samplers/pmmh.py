@@ -10,7 +10,7 @@ from pydantic import ConfigDict, Field
 from backsim_core.errors import JobError
 from backsim_core.filters.forward_kernels import Mode
 from backsim_core.filters.forward_pass import ForwardPass, bytes_per_step, working_bytes
-from backsim_core.filters.options import FilterOptions, forward_pass, resolve_forward
+from backsim_core.filters.options import FilterOptions, better_filter, forward_pass, resolve_forward
 from backsim_core.filters.truncation import (
     TruncationOptions,
     resolve_truncation,
@@ -179,7 +179,7 @@ def _cost(problem: Problem[Any]) -> Cost:
 def _remark(problem: Problem[Any], states: list[Arrays]) -> Remarks:
     warnings = truncation_warnings(problem) if problem.options.states == "backward" else []
     diagnostics = {"acceptance_rate": acceptance_rate(problem, states)}
-    return Remarks("use more particles or the proposal 'linearized'", diagnostics, warnings)
+    return Remarks(f"use {better_filter(problem)}", diagnostics, warnings)
 
 
 def _method(options: type[MetropolisOptions], task: Any) -> Method[Any]:

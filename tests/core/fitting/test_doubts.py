@@ -60,6 +60,15 @@ def test_a_variance_of_zero(name):
     assert found["parameters"]["q"]["estimate"] < 1e-5
 
 
+@pytest.mark.parametrize("start", [{}, {"r": 1e-11}])
+def test_an_sd_that_sinks_to_where_rounding_stops_it_is_at_its_lower_end(start):
+    y = 5 + 3 * np.sin(np.arange(40) / 3)
+    found = fit(model("q; r", "Normal(x[t-1], q)", "Normal(x, r)"), "psaem", {"y": y}, start=start)
+    assert warning_codes(found) == ["boundary"] and "lower end" in found["warnings"][0]["message"]
+    exact = np.sqrt(np.mean(np.diff(y) ** 2))
+    assert found["parameters"]["q"]["estimate"] == pytest.approx(exact, rel=0.02)
+
+
 def test_a_start_beside_a_limit_is_not_taken_for_a_boundary():
     found = fit(cases.NILE, "kalman_ml", cases.NILE_DATA, start={"q": 1e-12, "r": 30000})
     assert warning_codes(found) == []
