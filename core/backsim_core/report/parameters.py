@@ -28,7 +28,7 @@ def parameter_section(result: Mapping[str, Any], arrays: Mapping[str, Any]) -> M
         return section("Parameters drawn from the priors", table(["", "value"], values))
     is_prior = result["task"] == "simulate"
     header = ["", "mean", "sd", "2.5%", "median", "97.5%"]
-    header += [] if is_prior else ["Monte Carlo error", "bulk ESS", "tail ESS", "R-hat"]
+    header += [] if is_prior else ["MC error", "bulk ESS", "tail ESS", "R-hat"]
     rows = [[name, *_posterior_cells(summary)][: len(header)] for name, summary in found.items()]
     names = [name for name in found if f"parameters/{name}" in arrays]
     if len(names) > _MOST_PARAMETERS:
@@ -80,7 +80,7 @@ def _density(name: str, draws: Floats, quantiles: Mapping[str, float]) -> Markup
     is_inside = (x >= quantiles["0.025"]) & (x <= quantiles["0.975"])
     chart.band("observations", x, np.zeros(_BINS), np.where(is_inside, heights, np.nan))
     chart.line("observations", x, heights)
-    return chart.figure(name, "density, with the central 95% shaded")
+    return chart.figure(name, "density; 95% shaded")
 
 
 def _traces(name: str, draws: Floats, detail: int) -> Markup:
