@@ -10,13 +10,14 @@ from typing import Self
 
 from redis import RedisError
 
-from backsim_core.jobs.protocol import Budget
+from backsim_core.jobs.protocol import Abandoned, Budget
 from backsim_worker.settings import WorkerSettings
 from backsim_worker.store import units
 from backsim_worker.store.connection import Store
 
 _BEAT_SECONDS = 0.2
 _OBEY_SECONDS = 0.6
+_USUAL_CHECKPOINT_BYTES, _LONGEST_STRETCH = 8e6, 5
 
 _log = logging.getLogger(__name__)
 
@@ -47,9 +48,16 @@ class Lease:
         self._progress = 0.0
         self._left = threading.Event()
         self._lost = threading.Event()
-        self.budget = Budget(
-            settings.slice_seconds, self._lost.is_set, drain.has_begun, self._note_progress
-        )
+
+    def check(self) -> None:
+        if self._lost.is_set():
+            raise Abandoned
+
+    def budget(self, checkpoint_bytes: int) -> Budget:
+        """For a slice from now on. Storing a large checkpoint must stay a small part of it."""
+        stretch = min(max(1.0, checkpoint_bytes / _USUAL_CHECKPOINT_BYTES), _LONGEST_STRETCH)
+        seconds = stretch * self._settings.slice_seconds
+        return Budget(seconds, self._lost.is_set, self._drain.has_begun, self._note_progress)
 
     def __enter__(self) -> Self:
         threading.Thread(target=self._hold, name="lease", daemon=True).start()

@@ -77,7 +77,8 @@ class Turns:
         _log.debug("%s begins in round %d", place, claim.round)
         job = self._insist(claim, lease, lambda: self._job(claim.job_id, claim.round))
         state = self._insist(claim, lease, lambda: units.read_checkpoint(self._store, claim))
-        piece = engine.advance(job, claim.unit, state, lease.budget)
+        budget = lease.budget(sum(array.nbytes for array in (state or {}).values()))
+        piece = engine.advance(job, claim.unit, state, budget)
         _log.debug("%s reached %.9f", place, piece.progress)
         seconds = self._settings.lease_seconds
         combining, calls = self._insist(
@@ -147,7 +148,7 @@ class Turns:
                     _log.warning("job=%s is waiting for Redis: %s", claim.job_id, error)
                     has_warned = True
             time.sleep(_RETRY_SECONDS)
-            lease.budget.check()
+            lease.check()
 
 
 _INTERNAL_ERROR = "Backsim has a fault. The worker's log has the details, under this job's id."

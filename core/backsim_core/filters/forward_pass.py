@@ -175,17 +175,20 @@ class ForwardPass:
     def particles_at(self, step: int) -> Floats:
         return self.cloud.particles[step % len(self.cloud.particles)]
 
-    def checkpoint(self, stream: Stream, step: int) -> Arrays:
-        """What it takes, beside the records so far, to go on from `step`."""
-        return {
-            "step": np.array(step),
-            "stream": stream.copy(),
-            "particles": self.particles_at(step - 1).copy(),
-        }
+    def checkpoint(self, stream: Stream, step: int, is_whole: bool = False) -> Arrays:
+        """What it takes, beside the records so far, to go on from `step`.
+
+        Unless it `is_whole`, it leaves out the slots that no later step reads, such as the draws
+        of substeps.
+        """
+        particles = self.particles_at(step - 1)
+        lines = np.arange(len(particles)) if is_whole else np.append(self._program.inherited, -1)
+        place = {"step": np.array(step), "stream": stream.copy()}
+        return place | {"lines": lines, "particles": particles[lines]}
 
     def restore(self, state: Arrays) -> tuple[Stream, int]:
         step = int(state["step"])
-        self.particles_at(step - 1)[:] = state["particles"]
+        self.particles_at(step - 1)[state["lines"]] = state["particles"]
         return state["stream"].copy(), step
 
     def _failure(self, status: int, step: int) -> JobError:

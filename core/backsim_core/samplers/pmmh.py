@@ -64,7 +64,7 @@ class Pmmh(MetropolisOptions, MarginalizeOptions):
     name: Literal["pmmh"] = "pmmh"
     correlation: Annotated[Real, Field(ge=0, lt=1)] = Field(
         default=0.0,
-        description="Between the normal draws of successive filters. At 0.95 or so a model with "
+        description="Between the normal draws of successive filters. At 0.9 or so a model with "
         "one state needs far fewer particles. It resamples at every row, in sorted order.",
     )
 

@@ -84,7 +84,7 @@ def stretches(forward: ForwardPass, stream: Stream, progress: Progress) -> Itera
     runs = [range(start, min(start + span, steps)) for start in range(0, steps, span)]
     checkpoints = []
     for run in runs:
-        checkpoints.append(forward.checkpoint(stream, run.start))
+        checkpoints.append(forward.checkpoint(stream, run.start, is_whole=True))
         for reached in forward.run(stream, run.start, run.stop):
             progress.filtered(reached / steps)
     for run in reversed(runs):

@@ -115,6 +115,20 @@ def test_every_method_is_covered():
 
 @each_job
 def test_where_slices_end_changes_no_bit(job):
+    assert_slicing_changes_no_bit(job)
+
+
+@pytest.mark.parametrize("auxiliary", [False, True])
+def test_a_filters_checkpoint_leaves_out_the_draws_of_substeps(auxiliary):
+    model = MODEL.replace("transition:", "transition(substeps=6):").replace("x[t-1]", "x[t-2]")
+    job = prepared(
+        "filter", model, DATA, {"particles": 30_000, "auxiliary": auxiliary}, parameters=KNOWN
+    )
+    assert len(engine.advance(job, 0, None, Budget(0)).state["particles"]) == 3
+    assert_slicing_changes_no_bit(job)
+
+
+def assert_slicing_changes_no_bit(job):
     reloaded = engine.prepare(JobRequest.model_validate_json(job.request.model_dump_json()), None)
     outputs = {}
     for index in reversed(range(len(engine.plan(job)))):
