@@ -15,6 +15,7 @@ from backsim._saving import FilePath
 from backsim._summary import summarize, summarize_in_html
 
 Arrays = dict[str, NDArray[Any]]
+_SERIES = ("states", "observations", "predictions")
 
 
 class Result:
@@ -34,7 +35,8 @@ class Result:
         self._document = document
         self._arrays = arrays
         self._request = request
-        fields = self.to_dict()
+        # The series become new arrays, so copying their long lists would be wasted.
+        fields = {k: v if k in _SERIES else copy.deepcopy(v) for k, v in document.items()}
         self.task: str = fields["task"]
         self.seed: int = fields["seed"]
         self.version: str = fields["version"]

@@ -13,7 +13,6 @@ from backsim_core.language.expressions import (
     ZERO,
     Expr,
     evaluate,
-    every,
     in_order,
     leaf,
     substitute,
@@ -55,10 +54,7 @@ def singular_draws(model: Model, known: Mapping[Expr, float]) -> tuple[Draw, ...
     """The normal draws that have no density, judged at arbitrary values of all but `known`."""
 
     def is_singular(draw: Draw) -> bool:
-        is_valid = every(entry.condition for entry in draw.requirements())
-        has_density = every(
-            entry.condition for entry in draw.distribution.density_requires(*draw.arguments)
-        )
+        is_valid, has_density = draw.is_valid, draw.has_density
         unknown = [
             node for node in in_order([is_valid, has_density]) if node.kinds and not node.operands
         ]

@@ -101,7 +101,7 @@ class Draw:
     def present(self) -> list[Expr]:
         return [~is_nan(value) if value.op == "column" else ONE for value in self.values]
 
-    @property
+    @cached_property
     def any_present(self) -> Expr:
         return ~every(~present for present in self.present)
 
@@ -118,6 +118,15 @@ class Draw:
             found += [Requirement(holds(scalar), text, scalar) for scalar in scalars(value)]
         return [*found, *self.distribution.requires(*self.arguments)]
 
+    @cached_property
+    def is_valid(self) -> Expr:
+        return every(requirement.condition for requirement in self.requirements())
+
+    @cached_property
+    def has_density(self) -> Expr:
+        needs = self.distribution.density_requires(*self.arguments)
+        return every(requirement.condition for requirement in needs)
+
     def support(self, value: Expr) -> list[Expr]:
         """The conditions under which `value` can occur."""
         if self.distribution.periodic:
@@ -133,7 +142,7 @@ class Draw:
     def sample(self, noise: Noise, checked: bool = True) -> list[Expr]:
         """One expression for each value; NaN where the arguments are invalid."""
         drawn = self.distribution.draw(noise, *self.arguments)
-        valid = every(requirement.condition for requirement in self.requirements() if checked)
+        valid = self.is_valid if checked else ONE
         return [where(valid, x, math.nan) for x in (drawn if self.distribution.joint else [drawn])]
 
     @cached_property
@@ -148,7 +157,7 @@ class Draw:
         valid = every(requirement.condition for requirement in self.requirements(in_limit=True))
         return where(self.any_present, where(valid, inside, math.nan), 0)
 
-    @property
+    @cached_property
     def log_bound_terms(self) -> list[Expr]:
         return [where(self.any_present, term, 0) for term in self._terms("log_bound")]
 
