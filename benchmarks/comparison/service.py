@@ -97,9 +97,11 @@ def two_workers(bench: Bench) -> Iterator[Line]:
         one, two = (median(seconds for seconds, _ in runs) for runs in zip(*pairs, strict=True))
         first, *rest = (result.to_dict() | {"timing": 0} for pair in pairs for _, result in pair)
         is_same = all(other == first for other in rest)
+        # Unlike the ratio, this share does not depend on how fast the cores were just then.
+        busy = median(run.timing["compute_seconds"] / (2 * taken) for _, (taken, run) in pairs)
         yield Line(
             f"{work}, 2 workers against 1",
-            f"{two:.2f} s",
+            f"{two:.2f} s, computing {busy:.0%} of it",
             f"1 worker {one:.2f} s",
             one / two,
             Goal(1.8, 1.95),

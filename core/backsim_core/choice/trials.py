@@ -1,6 +1,7 @@
 """Short, seeded runs that show what a model and its data need. Costs are counted, not timed."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,10 +15,12 @@ from backsim_core.jobs.pilots import PILOT_STREAM
 from backsim_core.jobs.protocol import Budget, joined
 from backsim_core.jobs.registry import METHODS
 from backsim_core.language.distributions.entry import Noise
-from backsim_core.language.expressions import ROW_KINDS, in_order
+from backsim_core.language.expressions import ROW_KINDS, Expr, in_order
 from backsim_core.language.model import Model
+from backsim_core.marginal.steps import move
 from backsim_core.numerics.streams import new_stream
 
+MARGINAL = {"name": "rb_particle_filter"}
 _RUNS, _PARTICLES, _LEAST_PARTICLES, _TRIAL_WORK = 16, 1024, 128, 10_000_000
 _MOST_TRIAL_WORK = 200_000_000
 _PLAIN = {
@@ -64,16 +67,22 @@ def trial(problem: Problem[Any], budget: Budget, **options: Any) -> Findings:
     return findings
 
 
-def step_cost(model: Model, proposal: Any, auxiliary: bool = False) -> float:
-    """Of one particle-step, where about 1 is that of the simplest model."""
+def step_cost(model: Model, options: dict[str, Any]) -> float:
+    """Of one particle-step of this filter, where about 1 is that of the simplest model."""
+    if options == MARGINAL:
+        return _kernel_cost(move(model, False, Noise(), False, False))
     mover = Mover(model, Noise())
-    slots, log_weight = mover.move(proposal)
-    nodes = in_order([*slots, log_weight, *([mover.look_ahead()[0]] if auxiliary else [])])
-    varying = [node.op for node in nodes if not node.kinds <= ROW_KINDS]
+    slots, log_weight = mover.move(options["proposal"])
+    look_ahead = _kernel_cost([mover.look_ahead()[0]]) if options.get("auxiliary") else 0.0
+    return _kernel_cost([*slots, log_weight]) + look_ahead
+
+
+def _kernel_cost(outputs: list[Expr]) -> float:
+    varying = [node.op for node in in_order(outputs) if not node.kinds <= ROW_KINDS]
     operations = sum(
         1 if op in _PLAIN else _OPERATION_COSTS.get(op, _FUNCTION_COST) for op in varying
     )
-    return (_STEP_COST * (1 + auxiliary) + operations) / 250
+    return (_STEP_COST + operations) / 250
 
 
 @dataclass(frozen=True)
@@ -87,53 +96,69 @@ class Filtering:
     least_share: float
     """Of the particles that count at the worst row."""
 
+    @property
+    def is_marginal(self) -> bool:
+        return self.options == MARGINAL
+
+    @property
+    def described(self) -> str:
+        if self.is_marginal:
+            return "its linear states integrated out"
+        look_ahead = " with a look-ahead" if self.options.get("auxiliary") else ""
+        return f"the proposal '{self.options['proposal']}'{look_ahead}"
+
     def particles_for(self, variance: float, least_ess: float) -> float:
         return max(self.noise / variance, least_ess / self.least_share)
 
 
-def best_filter(
-    problem: Problem[Any], budget: Budget, marginal: bool, may_look_ahead: bool = True
-) -> Filtering:
-    """At the parameters that `problem` fixes."""
-    model = problem.model
-    kinds: list[dict[str, Any]] = [{"proposal": "model" if model.proposal.draws else "bootstrap"}]
-    if can_linearise(model) and not model.proposal.draws:
-        kinds += [
-            {"proposal": "linearized", "auxiliary": ahead} for ahead in {False, may_look_ahead}
+class Contest:
+    """Between the filters that a model can use, at the parameters that `problem` fixes."""
+
+    def __init__(self, problem: Problem[Any], budget: Budget) -> None:
+        self._problem, self._budget = problem, budget
+        self._runs: dict[tuple[str, int], Filtering] = {}
+
+    def best(self, marginal: bool, may_look_ahead: bool = True) -> Filtering:
+        problem, model = self._problem, self._problem.model
+        kinds: list[dict[str, Any]] = [
+            {"proposal": "model" if model.proposal.draws else "bootstrap"}
         ]
-    candidates = [(kind, step_cost(model, **kind)) for kind in kinds]
-    if marginal:
-        # Its quantiles and means are closer for the same likelihood, so it is charged nothing more.
-        candidates.insert(0, ({"name": "rb_particle_filter"}, candidates[0][1] / 2))
-    particles = max(
-        _LEAST_PARTICLES, min(_PARTICLES, _TRIAL_WORK // (_RUNS * problem.series.steps))
-    )
-    while True:
-        measured, failure = [], None
-        for options, cost in candidates:
+        plain_cost, steps = step_cost(model, kinds[0]), problem.series.steps
+        if can_linearise(model) and not model.proposal.draws:
+            kinds += [
+                {"proposal": "linearized", "auxiliary": ahead} for ahead in {False, may_look_ahead}
+            ]
+        kinds = [MARGINAL] * marginal + kinds
+
+        def price(found: Filtering) -> float:
+            # A marginal filter's means and quantiles are closer for the same likelihood.
+            is_favoured = found.is_marginal and problem.task != "sample"
+            return (plain_cost / 2 if is_favoured else found.cost) * found.particles_for(0.1, 50)
+
+        particles = max(_LEAST_PARTICLES, min(_PARTICLES, _TRIAL_WORK // (_RUNS * steps)))
+        while True:
+            best = min(self._survivors(kinds, particles), key=price, default=None)
+            # A filter that has collapsed understates what it needs, so it is tried again, larger.
+            if best and best.noise < 2 * particles and best.least_share * particles > 5:
+                return best
+            if 8 * particles * _RUNS * steps * plain_cost > _MOST_TRIAL_WORK:
+                return best or Filtering(kinds[0], step_cost(model, kinds[0]), math.inf, 1.0)
+            particles *= 8
+
+    def _survivors(self, kinds: list[dict[str, Any]], particles: int) -> Iterator[Filtering]:
+        for options in kinds:
+            key = str(options), particles
             try:
-                measured.append(_measure(problem, budget, options, cost, particles))
+                if key not in self._runs:
+                    self._runs[key] = _measure(self._problem, self._budget, options, particles)
+                yield self._runs[key]
             except JobError as error:
-                if error.code != "zero_likelihood" and not measured and not failure:
+                if error.code != "zero_likelihood" and options is kinds[0]:
                     raise
-                failure = failure or error
-        best = min(
-            measured, key=lambda found: found.cost * found.particles_for(0.1, 50), default=None
-        )
-        # A filter that has collapsed understates what it needs, so it is tried again, larger.
-        is_reliable = (
-            best is not None and best.noise < 2 * particles and best.least_share * particles > 5
-        )
-        if (
-            is_reliable
-            or 8 * particles * _RUNS * problem.series.steps * candidates[0][1] > _MOST_TRIAL_WORK
-        ):
-            return best or Filtering(*candidates[0], math.inf, 1.0)
-        particles *= 8
 
 
 def _measure(
-    problem: Problem[Any], budget: Budget, options: dict[str, Any], cost: float, particles: int
+    problem: Problem[Any], budget: Budget, options: dict[str, Any], particles: int
 ) -> Filtering:
     method = {
         "name": "particle_filter",
@@ -144,4 +169,5 @@ def _measure(
     findings = trial(replace(problem, task="filter"), budget, **(method | options))
     estimates = findings.arrays["log_likelihood"]
     noise = float(np.var(np.maximum(estimates - estimates.max(), -1e9), ddof=1)) * particles
+    cost = step_cost(problem.model, options)
     return Filtering(options, cost, noise, min(findings.fields["diagnostics"]["ess"]) / particles)

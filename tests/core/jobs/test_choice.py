@@ -1,14 +1,19 @@
 """Jobs that name no method."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy import stats
 
+from backsim_core.jobs import engine
+from backsim_core.jobs.protocol import Budget, Timing
+from backsim_core.jobs.tables import read_table
 from tests.core.exact import Linear, moments
 from tests.core.jobs.test_protocol import assert_same
 from tests.core.models import AR, AR_DATA, AR_EXACT, one_state
 from tests.core.outlook.test_forecast import DISGUISED
-from tests.core.support import AUTO, FALSE_ALARM, outcome, prepared, result, warning_codes
+from tests.core.support import AUTO, EXAMPLES, FALSE_ALARM, outcome, prepared, result, warning_codes
 
 FINITE = one_state("Bernoulli(0.5)", "Bernoulli(0.2 + 0.6 * x[t-1])")
 SWITCHING = AR.replace(
@@ -57,6 +62,16 @@ def assert_covers(errors_in_standard_errors):
     covered = int(np.sum(np.abs(errors_in_standard_errors) < 1.96))
     assert stats.binomtest(covered, len(errors_in_standard_errors), 0.94).pvalue > FALSE_ALARM
     assert 0.75 < np.sqrt(np.mean(np.square(errors_in_standard_errors))) < 1.35
+
+
+def test_tightly_tied_states_get_a_sampler_that_can_move_them():
+    folder = EXAMPLES / "tracking"
+    data = read_table((folder / "data.csv").read_bytes()).columns
+    pilot = prepared("sample", (folder / "model.txt").read_text(), data, AUTO)
+    made = engine.advance(pilot, 0, None, Budget(math.inf))
+    chosen = engine.conclude(pilot, [[made.output]], Timing()).request.method
+    # Plain pgas takes some twenty times as long here, and pmmh longer still.
+    assert chosen.name == "pgrbs" or (chosen.name == "pgas" and chosen.marginalize)
 
 
 @pytest.mark.parametrize("task", ["filter", "smooth"])
