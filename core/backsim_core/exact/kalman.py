@@ -4,7 +4,6 @@ from typing import Literal
 
 import numpy as np
 from pydantic import ConfigDict
-from scipy.special import ndtri
 
 from backsim_core.exact.kalman_pass import Kalman, Moments, operations_per_step, working_bytes
 from backsim_core.exact.options import ExactOptions, exact_findings, resolve_exact
@@ -16,11 +15,11 @@ from backsim_core.jobs.method import (
     split,
 )
 from backsim_core.jobs.protocol import Arrays, Budget, Slice
+from backsim_core.jobs.summaries import normal_statistics
 from backsim_core.language.equations import linear_system
 from backsim_core.language.linear import not_linear_gaussian
 from backsim_core.language.model import Draw, Model
 from backsim_core.numerics.arrays import Floats
-from backsim_core.numerics.moments import QUANTILES
 from backsim_core.numerics.streams import new_stream
 
 
@@ -31,12 +30,9 @@ class KalmanOptions(ExactOptions):
     name: Literal["kalman"] = "kalman"
 
 
-def normal_statistics(moments: Moments, states: int) -> Floats:
+def state_statistics(moments: Moments, states: int) -> Floats:
     """By step and state, as `summarise` takes them."""
-    means, variances = (part[:, :states, None] for part in moments)
-    with np.errstate(all="ignore"):
-        quantiles = means + np.sqrt(variances) * ndtri(QUANTILES)
-    return np.concatenate([means, variances, quantiles], axis=-1)
+    return normal_statistics(*(part[:, :states] for part in moments))
 
 
 def plain_observations(model: Model) -> list[Draw]:
@@ -61,13 +57,13 @@ def _advance(
         kalman.filter()
         if options.summarize:
             kalman.report = lambda share: budget.report((1 + share) / 3)
-            output["statistics"] = normal_statistics(kalman.smoothed(), states)
+            output["statistics"] = state_statistics(kalman.smoothed(), states)
         if options.trajectories:
             kalman.report = lambda share: budget.report((2 + share) / 3)
             paths = kalman.draw_paths(new_stream(problem.seed), options.trajectories)
             output["paths"] = paths[:states]
     elif options.summarize:
-        output["statistics"] = normal_statistics(kalman.filtered(), states)
+        output["statistics"] = state_statistics(kalman.filtered(), states)
     elif not np.isfinite(kalman.log_likelihood()):
         raise kalman.failure()
     return Slice(None, {**output, "log_likelihoods": kalman.log_likelihoods}, 1.0)

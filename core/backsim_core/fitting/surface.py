@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from backsim_core.errors import JobError
-from backsim_core.exact.kalman import normal_statistics
+from backsim_core.exact.kalman import state_statistics
 from backsim_core.exact.kalman_pass import Kalman, operations_per_step
 from backsim_core.filters.forward_kernels import Mode, forward_kernels
 from backsim_core.filters.forward_loop import ESS
@@ -106,7 +106,7 @@ class KalmanSurface(Surface):
     def conclusion(self, point: Floats) -> Arrays:
         self._writer.move_to(point)
         estimate, states = self._kalman.filter(), len(self.problem.model.states)
-        statistics = normal_statistics(self._kalman.smoothed(), states)
+        statistics = state_statistics(self._kalman.smoothed(), states)
         return {"estimates": np.array([estimate]), "statistics": statistics}
 
     def _evaluate(self, point: Floats) -> float:

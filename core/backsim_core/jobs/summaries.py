@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from backsim_core.errors import JobError
 from backsim_core.jobs.protocol import Arrays
@@ -46,6 +47,14 @@ def statistics_of(draws: Floats) -> Floats:
     with np.errstate(all="ignore"):
         moments = [draws.mean(axis=-1), draws.var(axis=-1, ddof=min(1, count - 1))]
     return np.concatenate([np.stack(moments, axis=-1), quantiles], axis=-1)
+
+
+def normal_statistics(means: Floats, variances: Floats) -> Floats:
+    """Like `statistics_of`, for normal distributions."""
+    means, variances = means[..., None], variances[..., None]
+    with np.errstate(all="ignore"):
+        quantiles = means + np.sqrt(variances) * ndtri(QUANTILES)
+    return np.concatenate([means, variances, quantiles], axis=-1)
 
 
 def summarise_draws(name: str, draws: Floats) -> PosteriorSummary:

@@ -12,7 +12,7 @@ from backsim_core.filters.simulation import Simulation
 from backsim_core.jobs.method import Findings, Problem
 from backsim_core.jobs.result import JobWarning
 from backsim_core.jobs.series import Series
-from backsim_core.jobs.summaries import by_name, statistics_of, summarise
+from backsim_core.jobs.summaries import by_name, normal_statistics, statistics_of, summarise
 from backsim_core.language.linear import not_linear_gaussian
 from backsim_core.language.model import Model
 from backsim_core.numerics.arrays import Floats
@@ -28,7 +28,6 @@ from backsim_core.outlook.predictive import (
     exact_predictions,
     guided_filter,
     is_linear_gaussian,
-    normal_statistics,
 )
 
 _DRAWS, _LEAST_DRAWS, _NUMBERS = 20_000, 1000, 4_000_000

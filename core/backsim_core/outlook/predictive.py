@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from backsim_core.exact.kalman_pass import Kalman
 from backsim_core.filters.forward_kernels import Mode, forward_kernels
@@ -12,13 +12,12 @@ from backsim_core.filters.forward_loop import ESS
 from backsim_core.filters.forward_pass import ForwardPass
 from backsim_core.filters.options import robust_proposal
 from backsim_core.jobs.method import Problem, by_leaf
-from backsim_core.jobs.summaries import statistics_of
+from backsim_core.jobs.summaries import normal_statistics, statistics_of
 from backsim_core.language.distributions.continuous import wrapped
 from backsim_core.language.expressions import Expr, evaluate
 from backsim_core.language.linear import not_linear_gaussian
 from backsim_core.language.model import Model, column, slots
 from backsim_core.numerics.arrays import Floats
-from backsim_core.numerics.moments import QUANTILES
 from backsim_core.numerics.streams import Stream
 from backsim_core.outlook.replicates import Replicator, one_step_ahead
 
@@ -38,13 +37,6 @@ def is_linear_gaussian(model: Model) -> bool:
     replicators = (one_step_ahead(model, is_first) for is_first in firsts)
     return not_linear_gaussian(model) is None and all(
         r.is_linear_gaussian(model) for r in replicators
-    )
-
-
-def normal_statistics(means: Floats, variances: Floats) -> Floats:
-    means, variances = means[..., None], variances[..., None]
-    return np.concatenate(
-        [means, variances, means + np.sqrt(variances) * ndtri(QUANTILES)], axis=-1
     )
 
 
