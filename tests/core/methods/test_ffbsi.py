@@ -134,7 +134,7 @@ def test_adaptive_stopping_follows_the_acceptance_rate():
 def test_a_large_backward_pass_is_split_into_batches(replicates):
     method = {"name": "ffbsi", "particles": 200, "trajectories": 10_001, "replicates": replicates}
     job = prepared("smooth", AR, {"y": np.zeros(100)}, method)
-    assert len(engine.plan(job)) == 2
+    assert len(engine.plan(job)) == 8
     paths = engine.run(job).arrays["states/x"]
     assert len(np.unique(paths, axis=0)) == 10_001
     assert (

@@ -128,7 +128,8 @@ def test_linearized_sweeps_of_a_linear_model_are_gibbs_sweeps():
 
 def test_linearized_sweeps_of_a_nonlinear_model_match_quadrature():
     model = one_state("Normal(0, 1)", "Normal(sin(2 * x[t-1]), 0.5)", "Poisson(exp(x))")
-    method = {"name": "mh_ips", "proposal": "linearized", "particles": 2, "steps": 300}
+    # The first state has two modes, and takes about a thousand sweeps to forget its start.
+    method = {"name": "mh_ips", "proposal": "linearized", "particles": 2, "steps": 2000}
     paths = outcome("smooth", model, {"y": [0, 3]}, {**method, "trajectories": 10_000}).arrays
     x = np.linspace(-6, 6, 601)
     masses = (stats.norm.pdf(x) * stats.poisson.pmf(0, np.exp(x)))[:, None] * (
