@@ -5,8 +5,8 @@ from importlib.resources import files
 from importlib.resources.abc import Traversable
 from typing import Any
 
-import yaml
 from fastapi import APIRouter, Response
+from ruamel.yaml import YAML
 
 from backsim_core import report
 from backsim_core.examples import list_examples
@@ -39,7 +39,7 @@ def get_examples() -> dict[str, Any]:
         name: {
             "description": example.description,
             "model": (example.folder / "model.txt").read_text("utf-8"),
-            "job": yaml.safe_load((example.folder / "job.yaml").read_text("utf-8")),
+            "job": YAML(typ="safe").load((example.folder / "job.yaml").read_text("utf-8")),
             "table": (example.folder / "data.csv").read_text("utf-8"),
         }
         for name, example in list_examples().items()
