@@ -70,7 +70,8 @@ def fit_gaussian(targets: Sequence[Draw], shocks: Vector) -> GaussianFit:
     factor = cholesky(precision)[0]
     mode = [ZERO for _ in size]
     is_exact = all(_is_linear_gaussian(draw, shocks) for draw in moved)
-    only_located = all(_is_located(draw, shocks) for draw in moved)
+    located = [draw for draw in moved if _is_located(draw, shocks)]
+    only_located = len(located) == len(moved)
     [best] = substitute([height], dict(zip(shocks, mode, strict=True)))
     for _ in range(1 if is_exact else 2 if only_located else 3):
         here = dict(zip(shocks, mode, strict=True))
@@ -86,7 +87,6 @@ def fit_gaussian(targets: Sequence[Draw], shocks: Vector) -> GaussianFit:
             is_better = ONE if is_exact else _surely(reached > best)
             mode = [where(is_better, a, b) for a, b in zip(trial, mode, strict=True)]
             best = where(is_better, reached, best)
-    located = [draw for draw in moved if _is_located(draw, shocks)]
     is_too_sharp = _is_too_sharp(located, local if is_exact else [])
     return GaussianFit(mode, local, best - _log_determinant(local), is_exact, is_too_sharp)
 
