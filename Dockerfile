@@ -11,7 +11,7 @@ ENV BACKSIM_DATA_DIR=/var/lib/backsim BACKSIM_CACHE_DIR=/var/cache/backsim
 USER 10001
 WORKDIR /home/backsim
 # The cache stays writable: on another kind of CPU, a worker compiles again when it starts.
-RUN ["python", "-c", "from backsim_core.jobs.warming import warm_up; warm_up()"]
+RUN ["python", "-c", "from backsim_core.engine.warming import warm_up; warm_up()"]
 
 EXPOSE 8000
 HEALTHCHECK --interval=10s --timeout=5s --start-period=60s \

@@ -1,10 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark papers
+.PHONY: demo quick test lint benchmark papers
 
 demo: .venv/installed
 	$(BIN)/backsim run examples/varve/job.yaml --report varve-report.html
+
+QUICK := tests/core/language tests/core/jobs/test_protocol.py tests/core/jobs/test_refusals.py \
+	tests/core/methods/test_references.py tests/client/test_links.py
+
+quick: .venv/installed-test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(QUICK)
 
 test: .venv/installed-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile

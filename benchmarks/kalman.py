@@ -11,9 +11,9 @@ from collections.abc import Callable
 import numpy as np
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
-from backsim_core.exact.kalman_pass import Kalman
-from backsim_core.jobs import engine
-from backsim_core.jobs.request import parse_request
+from backsim_core import engine
+from backsim_core.algorithms.kalman.kalman import Kalman
+from backsim_core.methods.request import parse_request
 from backsim_core.numerics.streams import new_stream
 
 ROWS = 2000

@@ -24,9 +24,9 @@ import httpx
 import numpy as np
 import psutil
 
-from backsim_core.jobs import engine
-from backsim_core.jobs.request import parse_request
-from backsim_core.jobs.tables import read_table
+from backsim_core import engine
+from backsim_core.data.tables import read_table
+from backsim_core.methods.request import parse_request
 
 VARVE = Path(__file__).parents[1] / "examples" / "varve"
 MODEL = (VARVE / "model.txt").read_text()

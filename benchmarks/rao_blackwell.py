@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from backsim_core.jobs import engine
-from backsim_core.jobs.request import parse_request
+from backsim_core import engine
+from backsim_core.methods.request import parse_request
 
 ROWS, SEEDS, PARTICLES, TRAJECTORIES = 200, 40, 500, 100
 MODELS = {

@@ -8,7 +8,7 @@ import numpy as np
 from measuring import header, line
 
 import backsim
-from backsim_core.jobs.warming import warm_up
+from backsim_core.engine.warming import warm_up
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 

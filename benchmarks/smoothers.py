@@ -12,9 +12,9 @@ import numpy as np
 from measuring import TRACK, header, line, rms, timed
 from scipy import stats
 
-from backsim_core.jobs import engine
-from backsim_core.jobs.request import parse_request
-from backsim_core.jobs.warming import warm_up
+from backsim_core import engine
+from backsim_core.engine.warming import warm_up
+from backsim_core.methods.request import parse_request
 
 ROWS, SERIES = 100, 5
 GROWTH = """

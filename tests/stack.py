@@ -24,7 +24,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from backsim_core.jobs.protocol import Outcome
+from backsim_core.protocol.units import Outcome
 from backsim_worker.settings import WorkerSettings
 from backsim_worker.store.connection import Store
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import psutil
 
 import backsim
-from backsim_core.jobs.tables import read_table
+from backsim_core.data.tables import read_table
 from backsim_service.stack import temporary_stack
 
 REPOSITORY = Path(__file__).parents[2]

@@ -7,7 +7,7 @@ import numba
 
 from backsim_core.numerics import lanes
 from backsim_core.numerics.arrays import Floats, workspace
-from backsim_core.numerics.ir import WIDTH
+from backsim_core.numerics.simd import WIDTH
 from backsim_core.numerics.streams import Stream, fill_normal, new_stream
 
 _COUNT, _REPEATS = 1024, 2000

@@ -64,7 +64,7 @@ def as_tree(result: "Result") -> Any:
 
 def data_of(result: "Result") -> tuple[dict[str, Any], dict[str, Any]]:
     """The observed columns and the inputs, with NaN for missing."""
-    from backsim_core.language.checker import check_text
+    from backsim_core.model.checker import check_text
 
     data = result.request.get("data")
     if not data:

@@ -36,9 +36,9 @@ def _model_text(path: Path) -> str:
 
 
 def _job(fields: dict[str, Any]) -> None:
-    from backsim_core.jobs.headers import match_headers
-    from backsim_core.jobs.preparation import prepare
-    from backsim_core.jobs.request import parse_request
+    from backsim_core.data.headers import match_headers
+    from backsim_core.engine.preparation import prepare
+    from backsim_core.methods.request import parse_request
 
     if "dataset" in fields:
         raise BacksimError("invalid_request", "The job names an upload; check it with --data FILE.")
@@ -58,7 +58,7 @@ def _job(fields: dict[str, Any]) -> None:
 
 
 def _model(text: str) -> None:
-    from backsim_core.jobs.model_report import check_model
+    from backsim_core.engine.model_report import check_model
 
     report = check_model(text, Limits())
     lists = {part: getattr(report, part) for part in ("states", "parameters", "inputs", "observed")}

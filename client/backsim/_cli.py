@@ -13,7 +13,7 @@ from backsim._connection import parse_url
 from backsim._errors import BacksimError
 from backsim._tables import TABLES
 from backsim_core import __version__
-from backsim_core.jobs.tables import ReadOptions
+from backsim_core.data.tables import ReadOptions
 
 _DEFAULT_SERVER = "http://127.0.0.1:8000"
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from backsim._errors import InvalidJobError, refusals_made_public
-from backsim_core.jobs.headers import find_header
+from backsim_core.data.headers import find_header
 
 
 def as_columns(data: Any, job: Mapping[str, Any], is_future: bool) -> dict[str, list[Any]]:
@@ -81,7 +81,7 @@ def _named_columns(data: Any) -> list[tuple[Any, Any]] | None:
 
 
 def _only_column(model: Any, inputs_alone: bool) -> str:
-    from backsim_core.language.checker import check_text
+    from backsim_core.model.checker import check_text
 
     if not isinstance(model, str):
         raise _invalid("An array given as the data needs a model, to name its column.")

@@ -20,9 +20,9 @@ from backsim._files import read_job
 from backsim._progress import is_watched
 from backsim._result import Result, load
 from backsim._summary import aligned
+from backsim_core.data.tables import ReadOptions
 from backsim_core.errors import suggestion
 from backsim_core.examples import list_examples
-from backsim_core.jobs.tables import ReadOptions
 
 
 def run(options: Namespace) -> None:

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from backsim._errors import DataWarning, InvalidJobError, refusals_made_public
+from backsim_core.data.tables import parse_options, read_table
+from backsim_core.data.tables.decoding import decode
+from backsim_core.data.tables.json_tables import without_repeats
 from backsim_core.errors import JobError
-from backsim_core.jobs.tables import parse_options, read_table
-from backsim_core.jobs.tables.decoding import decode
-from backsim_core.jobs.tables.json_tables import without_repeats
 
 # YAML forbids tabs nearly everywhere. One that is quoted alone is meant.
 _LAYOUT_TAB = re.compile(r"""(?<!['"])\t|\t(?!['"])""")

@@ -25,13 +25,13 @@ def run(*, progress: bool = True, **fields: Any) -> Result:
     plain = plain_job(fields)
     with progress_bar(progress and is_watched()) as show:
         # Imported here because the engine loads Numba, which a client of a server never needs.
-        from backsim_core.jobs import engine
-        from backsim_core.jobs.progress import span_of
-        from backsim_core.jobs.request import parse_request
+        from backsim_core import engine
+        from backsim_core.engine.progress import span_of
+        from backsim_core.methods.request import parse_request
 
         with refusals_made_public():
             job = engine.prepare(parse_request(plain), Limits())
-        pilot_end = span_of(job).end if job.method.is_pilot else -1
+        pilot_end = span_of(job).end if job.pilot else -1
 
         def report(fraction: float) -> None:
             show(PILOT if fraction <= pilot_end else "running", fraction)

@@ -14,11 +14,11 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from backsim._errors import InvalidJobError, JobFailedError
+from backsim_core.algorithms.sequential.backward import Trajectories, run_backward
+from backsim_core.algorithms.sequential.forward import Reference, Run, run_forward
+from backsim_core.algorithms.sequential.joining import Truncation
+from backsim_core.algorithms.sequential.target import Target
 from backsim_core.errors import JobError
-from backsim_core.sequential.backward import Trajectories, run_backward
-from backsim_core.sequential.forward import Reference, Run, run_forward
-from backsim_core.sequential.joining import Truncation
-from backsim_core.sequential.target import Target
 
 __all__ = ["Run", "Target", "Trajectories", "backward_simulate", "conditional_smc", "smc"]
 

@@ -11,7 +11,7 @@ from redis import RedisError
 from starlette.exceptions import HTTPException
 
 from backsim_core.errors import JobError, ModelError
-from backsim_core.jobs.request import describe
+from backsim_core.methods.request import describe
 from backsim_worker.store.blobs import VanishedError
 from backsim_worker.store.connection import NewerFormatError, StorageFullError
 

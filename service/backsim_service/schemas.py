@@ -5,10 +5,11 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from backsim_core.jobs.interim import Interim, pooled
-from backsim_core.jobs.method import Count
-from backsim_core.jobs.request import EXAMPLE_JOBS, JobRequest
-from backsim_core.jobs.result import JobWarning, Task
+from backsim_core.methods.method import Count
+from backsim_core.methods.request import EXAMPLE_JOBS, JobRequest
+from backsim_core.protocol.interim import Interim, pooled
+from backsim_core.protocol.result import JobWarning
+from backsim_core.protocol.units import Task
 from backsim_worker.store.jobs import Record, interims
 from backsim_worker.store.rounds import stored_progress
 

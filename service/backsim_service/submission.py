@@ -9,9 +9,9 @@ from typing import Any
 
 from fastapi.concurrency import run_in_threadpool
 
+from backsim_core import engine
 from backsim_core.errors import JobError
-from backsim_core.jobs import engine
-from backsim_core.jobs.request import parse_request
+from backsim_core.methods.request import parse_request
 from backsim_service.backend import Backend
 from backsim_service.problems import Refusal, not_found, past_limit, try_later
 from backsim_service.schemas import Submission
@@ -127,9 +127,10 @@ def _lengthen(
 ) -> tuple[jobs.NewJob, Round]:
     """No draws are read here: Redis copies them, with their checkpoints, to the new job."""
     finished = engine.prepare(parse_request(json.loads(request)), None)
-    sequel = engine.extension(finished, [], draws)
-    job = engine.prepare(parse_request(sequel.request.model_dump()), settings.limits)
-    return _new_job(owner, job, settings), Round.of(job, resumed=sequel.resumed)
+    longer = engine.extension(finished, [], draws)
+    fields = finished.request.with_method(longer.method).model_dump()
+    job = engine.prepare(parse_request(fields), settings.limits)
+    return _new_job(owner, job, settings), Round.of(job, resumed=longer.resumed)
 
 
 def _new_job(owner: str, job: engine.Job, settings: ServiceSettings) -> jobs.NewJob:

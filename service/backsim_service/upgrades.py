@@ -6,9 +6,9 @@ import logging
 
 from redis import RedisError
 
+from backsim_core import engine
 from backsim_core.errors import JobError
-from backsim_core.jobs import engine
-from backsim_core.jobs.request import parse_request
+from backsim_core.methods.request import parse_request
 from backsim_service.backend import Backend
 from backsim_worker.store import fleet, jobs, units
 from backsim_worker.store.blobs import VanishedError

@@ -6,10 +6,10 @@ import re
 import pytest
 
 from backsim._cli import main
+from backsim_core.engine.model_report import check_model
 from backsim_core.examples import list_examples
-from backsim_core.jobs.model_report import check_model
-from backsim_core.jobs.registry import METHODS
 from backsim_core.limits import Limits
+from backsim_core.methods.registry import METHODS
 from tests.client.jobs import REPOSITORY
 
 PAGES = [
@@ -53,7 +53,7 @@ def test_every_method_and_option_is_documented():
     manual = "\n".join(page.read_text() for page in PAGES)
     names = {
         *METHODS,
-        *(option for method in METHODS.values() for option in method.options.model_fields),
+        *(option for method in METHODS.values() for option in method.model_fields),
     }
     assert [name for name in sorted(names - {"name", "reason"}) if f"`{name}" not in manual] == []
 

@@ -7,9 +7,9 @@ import pytest
 
 import backsim
 from backsim._fields import plain_job
-from backsim_core.jobs import engine
-from backsim_core.jobs.request import parse_request
+from backsim_core import engine
 from backsim_core.limits import Limits
+from backsim_core.methods.request import parse_request
 from tests.client.jobs import MODEL, PARAMETERS, VARVE, numbers
 
 KNOWN = {"model": MODEL, "data": VARVE / "data.csv", "parameters": PARAMETERS, "seed": 2**63 + 5}

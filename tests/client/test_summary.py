@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import backsim
-from backsim_core.jobs.result import JobResult
+from backsim_core.protocol.result import JobResult
 
 LEVELS = ("0.025", "0.5", "0.975")
 

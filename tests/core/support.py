@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
-from backsim_core.jobs import engine
-from backsim_core.jobs.request import parse_request
-from backsim_core.language.expressions import leaf
-from backsim_core.language.kernel import compile_kernel, varying
+from backsim_core import engine
+from backsim_core.codegen.kernel import compile_kernel, varying
+from backsim_core.ir.expressions import leaf
 from backsim_core.limits import Limits
+from backsim_core.methods.request import parse_request
 from backsim_core.numerics.arrays import workspace
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -15,7 +15,7 @@ from tests.stack import BRISK, Lab, Server, is_alive, open_store, until
 CRASHES, RAISES, EXHAUSTS, HANGS = 101, 102, 103, 104
 FAULTY = f"""
 import os, signal
-from backsim_core.jobs import engine
+from backsim_core import engine
 
 def advance(job, *arguments, sound=engine.advance):
     if job.request.seed == {CRASHES}:
@@ -33,7 +33,7 @@ def conclude(job, *arguments, sound=engine.conclude):
 
 engine.advance, engine.conclude = advance, conclude
 """
-EARLIER_VERSION = "from backsim_core.jobs import engine; engine.DRAWS_VERSION -= 1"
+EARLIER_VERSION = "from backsim_core import engine; engine.DRAWS_VERSION -= 1"
 
 
 @pytest.fixture(scope="module")

@@ -8,11 +8,11 @@ from typing import Any
 
 import httpx
 
-from backsim_core.jobs import engine
-from backsim_core.jobs.protocol import Outcome
-from backsim_core.jobs.request import JobRequest
-from backsim_core.jobs.tables import read_table
+from backsim_core import engine
+from backsim_core.data.tables import read_table
 from backsim_core.limits import Limits
+from backsim_core.methods.request import JobRequest
+from backsim_core.protocol.units import Outcome
 from backsim_worker.store.connection import Store
 from backsim_worker.store.jobs import NewJob, submit
 from backsim_worker.store.rounds import Round

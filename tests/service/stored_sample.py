@@ -11,9 +11,9 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from backsim_core.jobs import engine
-from backsim_core.jobs.protocol import Budget
-from backsim_core.jobs.request import parse_request
+from backsim_core import engine
+from backsim_core.methods.request import parse_request
+from backsim_core.protocol.budget import Budget
 from backsim_worker.store import units
 from backsim_worker.store.connection import FORMAT_VERSION, Store
 from backsim_worker.versions import ENGINE_VERSION

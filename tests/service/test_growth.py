@@ -4,8 +4,8 @@ import tracemalloc
 
 import pytest
 
-from backsim_core.jobs import engine
-from backsim_core.jobs.request import parse_request
+from backsim_core import engine
+from backsim_core.methods.request import parse_request
 from tests.service.jobs import undisturbed, varve
 
 JOBS = {

@@ -3,8 +3,8 @@
 import sys
 from pathlib import Path
 
-from backsim_core.jobs.registry import METHODS
-from backsim_core.jobs.request import EXAMPLE_JOBS
+from backsim_core.methods.registry import METHODS
+from backsim_core.methods.request import EXAMPLE_JOBS
 
 
 def test_every_method_shows_its_options_and_an_example(api):
@@ -13,7 +13,7 @@ def test_every_method_shows_its_options_and_an_example(api):
     mapping = schemas["Submission"]["properties"]["method"]["discriminator"]["mapping"]
     for name, method in METHODS.items():
         schema = schemas[mapping[name].rpartition("/")[2]]
-        assert set(schema["properties"]) == set(method.options.model_fields)
+        assert set(schema["properties"]) == set(method.model_fields)
         assert schema["description"] and schema["examples"]
     body = document["paths"]["/v1/jobs"]["post"]["requestBody"]["content"]["application/json"]
     assert {name: shown["value"] for name, shown in body["examples"].items()} == EXAMPLE_JOBS

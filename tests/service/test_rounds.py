@@ -6,8 +6,8 @@ import re
 import pytest
 
 import backsim
-from backsim_core.jobs import engine
-from backsim_core.jobs.request import parse_request
+from backsim_core import engine
+from backsim_core.methods.request import parse_request
 from tests.service.jobs import assert_same_bits, problem, tiny, undisturbed, varve
 from tests.stack import BRISK, Api, Lab, Server, until
 

@@ -14,7 +14,7 @@ def test_a_slice_grows_with_its_checkpoint_and_starts_after_loading_it(
 ):
     clock = [0.0]
     monkeypatch.setattr(
-        "backsim_core.jobs.protocol.time", SimpleNamespace(monotonic=lambda: clock[0])
+        "backsim_core.protocol.budget.time", SimpleNamespace(monotonic=lambda: clock[0])
     )
     lease = Lease(None, None, WorkerSettings.load(slice_seconds=2), Drain())
     clock[0] = 100

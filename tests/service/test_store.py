@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pytest
 
-from backsim_core.jobs.protocol import Outcome, Slice
+from backsim_core.protocol.units import Outcome, Slice
 from backsim_service.stack.embedded import embedded_redis
 from backsim_worker.store import fleet, jobs, units
 from backsim_worker.store.blobs import CHUNK_BYTES, VanishedError

@@ -10,8 +10,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from backsim_core.examples import list_examples
-from backsim_core.jobs.interim import Interim
-from backsim_core.jobs.request import EXAMPLE_JOBS
+from backsim_core.methods.request import EXAMPLE_JOBS
+from backsim_core.protocol.interim import Interim
 from tests.stack import PATIENCE_SECONDS, Api
 
 _FLAGS = [

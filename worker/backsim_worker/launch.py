@@ -20,7 +20,7 @@ from celery.worker.state import maybe_shutdown
 from redis import RedisError
 from redis.exceptions import AuthenticationError
 
-from backsim_core.jobs.warming import warm_up
+from backsim_core.engine.warming import warm_up
 from backsim_worker.dispatch import TASK_NAME, call_workers, make_app
 from backsim_worker.lease import Drain
 from backsim_worker.logs import configure_logging

@@ -10,7 +10,7 @@ from typing import Self
 
 from redis import RedisError
 
-from backsim_core.jobs.protocol import Abandoned, Budget
+from backsim_core.protocol.budget import Abandoned, Budget
 from backsim_worker.settings import WorkerSettings
 from backsim_worker.store import units
 from backsim_worker.store.connection import Store

@@ -12,11 +12,11 @@ from typing import TypeVar
 from redis import RedisError
 from redis.exceptions import OutOfMemoryError
 
+from backsim_core import engine
 from backsim_core.errors import JobError
-from backsim_core.jobs import engine
-from backsim_core.jobs.protocol import Abandoned
-from backsim_core.jobs.request import JobRequest
 from backsim_core.limits import Limits
+from backsim_core.methods.request import JobRequest
+from backsim_core.protocol.budget import Abandoned
 from backsim_worker.lease import Drain, Lease
 from backsim_worker.settings import WorkerSettings
 from backsim_worker.store import units
@@ -94,19 +94,21 @@ class Turns:
         )
         ending = engine.conclude(job, outputs, timing)
         del outputs  # packing the ending needs the room
-        if isinstance(ending, engine.Sequel):
-            self._go_on(claim, lease, ending)
+        if isinstance(ending, engine.NextRound):
+            self._go_on(claim, lease, job.request.with_method(ending.method), ending)
             return
         states = engine.extension(job, ending.resumable, 1).states if ending.resumable else None
         if self._insist(claim, lease, lambda: units.succeed(self._store, claim, ending, states)):
             _log.info("job=%s succeeded after %.3g s of work", claim.job_id, timing.compute_seconds)
 
-    def _go_on(self, claim: Claim, lease: Lease, sequel: engine.Sequel) -> None:
+    def _go_on(
+        self, claim: Claim, lease: Lease, request: JobRequest, asked: engine.NextRound
+    ) -> None:
         record = self._insist(claim, lease, lambda: units.read_record(self._store, claim.job_id))
-        job = engine.prepare(sequel.request, Limits(**json.loads(record["limits"])))
-        following = Round.of(job, stored_span(record).end, sequel.resumed)
+        job = engine.prepare(request, Limits(**json.loads(record["limits"])))
+        following = Round.of(job, stored_span(record).end, asked.resumed)
         is_open, calls = self._insist(
-            claim, lease, lambda: units.next_round(self._store, claim, sequel, following)
+            claim, lease, lambda: units.next_round(self._store, claim, asked, following)
         )
         if is_open:
             plan = f"{following.method}, {following.units} unit(s)"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from backsim_core.numerics.ir import WIDTH
+from backsim_core.numerics.simd import WIDTH
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int32]

@@ -1,4 +1,4 @@
-"""Call a model's kernel from compiled code. `language.kernel` describes the convention."""
+"""Call a model's kernel from compiled code. `codegen.kernel` describes the convention."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ from llvmlite import ir as llvm
 from numba import types
 from numba.extending import intrinsic
 
-from backsim_core.numerics.ir import INT64
+from backsim_core.numerics.simd import INT64
 
 SOURCES = 4
 KERNEL_TYPE = llvm.FunctionType(INT64, [INT64] * (3 + 2 * (1 + SOURCES)))

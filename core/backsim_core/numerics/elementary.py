@@ -6,7 +6,7 @@ Each is good to a few ulp unless it says otherwise, and exact at zero, infinity 
 import math
 from fractions import Fraction
 
-from backsim_core.numerics.ir import Vector, lane_by_lane, patched, polynomial, where
+from backsim_core.numerics.simd import Vector, lane_by_lane, patched, polynomial, where
 
 _LN2 = Fraction("0.693147180559945309417232121458176568075500134360255")
 _HALF_PI = Fraction("1.570796326794896619231321691639751442098584699687552910487")

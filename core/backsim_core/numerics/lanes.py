@@ -11,7 +11,7 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from backsim_core.numerics import elementary, ir
+from backsim_core.numerics import elementary, simd
 
 Lanes = Any
 """Eight numbers, or eight truth values."""
@@ -28,18 +28,18 @@ NUMBERS, TRUTHS = _LanesType("backsim_lanes"), _LanesType("backsim_lane_mask")
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _LanesType) -> None:
-        super().__init__(manager, kind, ir.VECTOR if kind == NUMBERS else ir.MASK)
+        super().__init__(manager, kind, simd.VECTOR if kind == NUMBERS else simd.MASK)
 
 
 def _emitting(emit: Callable[..., Any]) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        operands: list[ir.Vector | ir.Mask] = []
+        operands: list[simd.Vector | simd.Mask] = []
         for kind, value in zip(signature.args, values, strict=True):
             if not isinstance(kind, _LanesType):
-                value = ir.broadcast(builder, context.cast(builder, value, kind, types.float64))
-            operands.append((ir.Mask if kind == TRUTHS else ir.Vector)(builder, value))
+                value = simd.broadcast(builder, context.cast(builder, value, kind, types.float64))
+            operands.append((simd.Mask if kind == TRUTHS else simd.Vector)(builder, value))
         result = emit(*operands)
-        return result.value if isinstance(result, ir.Vector | ir.Mask) else result
+        return result.value if isinstance(result, simd.Vector | simd.Mask) else result
 
     return generate
 
@@ -83,50 +83,50 @@ _overload(abs, abs, NUMBERS, arity=1)
 _overload(operator.invert, operator.invert, TRUTHS, arity=1)
 
 
-def _larger(left: ir.Vector, right: ir.Vector) -> ir.Vector:
-    return ir.where(left > right, left, right)
+def _larger(left: simd.Vector, right: simd.Vector) -> simd.Vector:
+    return simd.where(left > right, left, right)
 
 
-def _moved_up(vector: ir.Vector, places: int) -> ir.Vector:
+def _moved_up(vector: simd.Vector, places: int) -> simd.Vector:
     # Filling with zeros would take an instruction that waits on its last result on some CPUs.
-    return vector.permuted([max(lane - places, 0) for lane in range(ir.WIDTH)])
+    return vector.permuted([max(lane - places, 0) for lane in range(simd.WIDTH)])
 
 
-def _running_sum(vector: ir.Vector) -> ir.Vector:
+def _running_sum(vector: simd.Vector) -> simd.Vector:
     """Of finite numbers."""
     for places in (1, 2, 4):
-        counted = ir.listed(vector.builder, [lane >= places for lane in range(ir.WIDTH)])
+        counted = simd.listed(vector.builder, [lane >= places for lane in range(simd.WIDTH)])
         vector = _moved_up(vector, places).times_plus(counted, vector)
     return vector
 
 
-def _running_max(vector: ir.Vector) -> ir.Vector:
+def _running_max(vector: simd.Vector) -> simd.Vector:
     for places in (1, 2, 4):
         vector = _larger(vector, _moved_up(vector, places))
     return vector
 
 
-def _reduced(combine: Callable[..., ir.Vector]) -> Callable[..., Any]:
-    def emit(vector: ir.Vector) -> Any:
+def _reduced(combine: Callable[..., simd.Vector]) -> Callable[..., Any]:
+    def emit(vector: simd.Vector) -> Any:
         for places in (4, 2, 1):
-            vector = combine(vector, vector.permuted([lane ^ places for lane in range(ir.WIDTH)]))
+            vector = combine(vector, vector.permuted([lane ^ places for lane in range(simd.WIDTH)]))
         return vector.lane(0)
 
     return emit
 
 
-spread = lane_function(lambda number: number)
-where = lane_function(ir.where)
+broadcast = lane_function(lambda number: number)
+where = lane_function(simd.where)
 larger = lane_function(_larger)
-smaller = lane_function(lambda left, right: ir.where(left < right, left, right))
+smaller = lane_function(lambda left, right: simd.where(left < right, left, right))
 running_sum = lane_function(_running_sum)
 running_max = lane_function(_running_max)
-last = lane_function(lambda vector: vector.lane(ir.WIDTH - 1), types.float64)
+last = lane_function(lambda vector: vector.lane(simd.WIDTH - 1), types.float64)
 total = lane_function(_reduced(operator.add), types.float64)
 largest = lane_function(_reduced(_larger), types.float64)
-any_lane = lane_function(ir.Mask.any, types.boolean)
-floor = lane_function(ir.Vector.floor)
-sqrt = lane_function(ir.Vector.sqrt)
+any_lane = lane_function(simd.Mask.any, types.boolean)
+floor = lane_function(simd.Vector.floor)
+sqrt = lane_function(simd.Vector.sqrt)
 exp_of_nonpositive = lane_function(elementary.exp_of_nonpositive)
 log = lane_function(elementary.log)
 log1p = lane_function(elementary.log1p)
@@ -150,8 +150,8 @@ def load(typing: Any, array: Any, start: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = element_address(context, builder, array, *values)
         if array.dtype == types.int32:
-            return builder.sitofp(ir.load(builder, address, ir.INDICES), ir.VECTOR)
-        return ir.load(builder, address)
+            return builder.sitofp(simd.load(builder, address, simd.INDICES), simd.VECTOR)
+        return simd.load(builder, address)
 
     return NUMBERS(array, types.int64), generate
 
@@ -161,8 +161,10 @@ def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
     """Write eight numbers from `array[start]` on. For an int32 array they must fit."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = builder.fptosi(values[2], ir.INDICES) if array.dtype == types.int32 else values[2]
-        ir.store(builder, element_address(context, builder, array, *values[:2]), vector)
+        vector = (
+            builder.fptosi(values[2], simd.INDICES) if array.dtype == types.int32 else values[2]
+        )
+        simd.store(builder, element_address(context, builder, array, *values[:2]), vector)
         return context.get_dummy_value()
 
     return types.void(array, types.int64, NUMBERS), generate
@@ -173,6 +175,6 @@ def below(typing: Any, start: Any, stop: Any) -> Any:
     """The lanes of the vector at `start` that are not padding past `stop`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return ir.lanes_below(builder, *values).value
+        return simd.lanes_below(builder, *values).value
 
     return TRUTHS(types.int64, types.int64), generate

@@ -1,14 +1,15 @@
 """The mean, standard deviation and quantiles of a weighted sample, in linear time."""
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from backsim_core.numerics import lanes
 from backsim_core.numerics.arrays import Floats, Indices, workspace
 from backsim_core.numerics.compiled import inner
-from backsim_core.numerics.ir import WIDTH
+from backsim_core.numerics.shapes import PerParticle
+from backsim_core.numerics.simd import WIDTH
 
 QUANTILES = (0.025, 0.5, 0.975)
 STATISTICS = 2 + len(QUANTILES)
@@ -31,7 +32,12 @@ def new_histogram(count: int) -> Histogram:
 
 @inner
 def describe(
-    values: Floats, weights: Floats, count: int, total: float, space: Histogram, out: Floats
+    values: PerParticle,
+    weights: PerParticle,
+    count: int,
+    total: float,
+    space: Histogram,
+    out: Annotated[Floats, "statistic"],
 ) -> None:
     """Write the STATISTICS. A quantile is the least value that has its share of the weight."""
     mean, variance = mean_and_variance(values, weights, count, total)
@@ -62,15 +68,17 @@ def describe(
 
 @inner
 def mean_and_variance(
-    values: Floats, weights: Floats, count: int, total: float
+    values: PerParticle, weights: PerParticle, count: int, total: float
 ) -> tuple[float, float]:
     mean = _mean_power(values, weights, count, 0.0, False) / total
     return mean, _mean_power(values, weights, count, mean, True) / total
 
 
 @inner
-def _mean_power(values: Floats, weights: Floats, count: int, centre: float, square: bool) -> float:
-    total = lanes.spread(0.0)
+def _mean_power(
+    values: PerParticle, weights: PerParticle, count: int, centre: float, square: bool
+) -> float:
+    total = lanes.broadcast(0.0)
     for start in range(0, count, WIDTH):
         weight, gap = lanes.load(weights, start), lanes.load(values, start) - centre
         total += lanes.where(weight > 0.0, weight * (gap * gap if square else gap), 0.0)
@@ -78,7 +86,9 @@ def _mean_power(values: Floats, weights: Floats, count: int, centre: float, squa
 
 
 @inner
-def _collect(values: Floats, weights: Floats, count: int, wanted: int, space: Histogram) -> int:
+def _collect(
+    values: PerParticle, weights: PerParticle, count: int, wanted: int, space: Histogram
+) -> int:
     members = 0
     for start in range(0, count, WIDTH):
         if lanes.any_lane(abs(lanes.load(space.bins, start) - wanted) < 0.5):
@@ -90,7 +100,7 @@ def _collect(values: Floats, weights: Floats, count: int, wanted: int, space: Hi
 
 
 @inner
-def _select(values: Floats, weights: Floats, count: int, wanted: float) -> float:
+def _select(values: PerParticle, weights: PerParticle, count: int, wanted: float) -> float:
     """Quickselect by weight, keeping only the side of the pivot that holds the answer."""
     while True:
         pivot = values[count // 2]

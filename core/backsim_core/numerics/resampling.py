@@ -1,21 +1,22 @@
 """From log weights to ancestors."""
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from backsim_core.numerics import lanes
 from backsim_core.numerics.arrays import Floats, Indices, workspace
 from backsim_core.numerics.compiled import inner
-from backsim_core.numerics.ir import WIDTH
+from backsim_core.numerics.shapes import ParticleIndices, PerParticle
+from backsim_core.numerics.simd import WIDTH
 from backsim_core.numerics.streams import Stream, uniform
 
 # Up to here, comparing a vector of draws with every weight beats a table lookup.
 _FEW = 64
 
 
-class Urn(NamedTuple):
+class Cdf(NamedTuple):
     """Working space for drawing indices in proportion to weights."""
 
     cumulative: Floats
@@ -24,14 +25,14 @@ class Urn(NamedTuple):
     targets: Floats
 
 
-def new_urn(count: int) -> Urn:
+def new_cdf(count: int) -> Cdf:
     guide, cells = workspace(2, count + 1, dtype=np.int32)
-    return Urn(workspace(count), guide, cells, workspace(WIDTH))
+    return Cdf(workspace(count), guide, cells, workspace(WIDTH))
 
 
 @inner
-def extremes(values: Floats, count: int) -> tuple[float, float]:
-    low, high = lanes.spread(math.inf), lanes.spread(-math.inf)
+def extremes(values: PerParticle, count: int) -> tuple[float, float]:
+    low, high = lanes.broadcast(math.inf), lanes.broadcast(-math.inf)
     for start in range(0, count, WIDTH):
         vector, real = lanes.load(values, start), lanes.below(start, count)
         low = lanes.smaller(lanes.where(real, vector, math.inf), low)
@@ -41,10 +42,10 @@ def extremes(values: Floats, count: int) -> tuple[float, float]:
 
 @inner
 def exponentiate(
-    log_weights: Floats, count: int, top: float, weights: Floats
+    log_weights: PerParticle, count: int, top: float, weights: PerParticle
 ) -> tuple[float, float]:
     """Lower the log weights by their finite maximum `top`; return the sum and sum of squares."""
-    total, squares = lanes.spread(0.0), lanes.spread(0.0)
+    total, squares = lanes.broadcast(0.0), lanes.broadcast(0.0)
     for start in range(0, count, WIDTH):
         lowered = lanes.where(
             lanes.below(start, count), lanes.load(log_weights, start) - top, -math.inf
@@ -58,7 +59,7 @@ def exponentiate(
 
 
 @inner
-def accumulate(weights: Floats, count: int, cumulative: Floats) -> float:
+def accumulate(weights: PerParticle, count: int, cumulative: PerParticle) -> float:
     """Running sums that never fall, and never rise at a zero weight. Returns the last.
 
     Sums within a vector are taken in different orders, so rounding alone would break both.
@@ -73,55 +74,64 @@ def accumulate(weights: Floats, count: int, cumulative: Floats) -> float:
 
 
 @inner
-def _invert(urn: Urn, count: int, total: float, offset: float, out: Indices) -> None:
+def _invert(cdf: Cdf, count: int, total: float, offset: float, out: ParticleIndices) -> None:
     """Set out[k] to the first index whose running sum exceeds (k + offset) / count of the total.
 
     Each index marks the first point past its predecessor and a running maximum fills the gaps,
     which leaves no branch to mispredict.
     """
-    cumulative, cells = urn.cumulative, urn.cells
+    cumulative, cells = cdf.cumulative, cdf.cells
     scale = count / total
     for start in range(0, count, WIDTH):
         reached = lanes.load(cumulative, start)
         points_passed = lanes.smaller(-lanes.floor(offset - reached * scale), count)
         lanes.store(cells, start, lanes.where(reached < total, points_passed, count))
-        lanes.store(out, start, lanes.spread(0.0))
+        lanes.store(out, start, lanes.broadcast(0.0))
     for index in range(count - 1):
         out[np.uint32(cells[index])] = index + 1
-    highest = lanes.spread(0.0)
+    highest = lanes.broadcast(0.0)
     for start in range(0, count, WIDTH):
         marks = lanes.running_max(lanes.load(out, start))
         lanes.store(out, start, lanes.larger(marks, highest))
-        highest = lanes.larger(lanes.spread(lanes.last(marks)), highest)
+        highest = lanes.larger(lanes.broadcast(lanes.last(marks)), highest)
 
 
 @inner
-def systematic(stream: Stream, weights: Floats, count: int, urn: Urn, out: Indices) -> None:
+def systematic(
+    stream: Stream, weights: PerParticle, count: int, cdf: Cdf, out: ParticleIndices
+) -> None:
     """Evenly spaced points with one random offset. `out` needs room for count + 1."""
-    total = accumulate(weights, count, urn.cumulative)
-    _invert(urn, count, total, lanes.last(uniform(stream)), out)
+    total = accumulate(weights, count, cdf.cumulative)
+    _invert(cdf, count, total, lanes.last(uniform(stream)), out)
 
 
 @inner
-def stratified(stream: Stream, weights: Floats, count: int, urn: Urn, out: Indices) -> None:
+def stratified(
+    stream: Stream, weights: PerParticle, count: int, cdf: Cdf, out: ParticleIndices
+) -> None:
     """One independent point in each of `count` equal strata."""
-    total = accumulate(weights, count, urn.cumulative)
+    total = accumulate(weights, count, cdf.cumulative)
     found = 0
     for start in range(0, count, WIDTH):
-        lanes.store(urn.targets, 0, uniform(stream))
+        lanes.store(cdf.targets, 0, uniform(stream))
         for index in range(start, min(start + WIDTH, count)):
-            target = min((index + urn.targets[index - start]) / count, 1 - 2.0**-52) * total
-            while urn.cumulative[found] <= target:
+            target = min((index + cdf.targets[index - start]) / count, 1 - 2.0**-52) * total
+            while cdf.cumulative[found] <= target:
                 found += 1
             out[index] = found
 
 
 @inner
 def residual(
-    stream: Stream, weights: Floats, count: int, urn: Urn, out: Indices, spare: Indices
+    stream: Stream,
+    weights: PerParticle,
+    count: int,
+    cdf: Cdf,
+    out: ParticleIndices,
+    spare: Annotated[Indices, "particle"],
 ) -> None:
     """The whole part of each expected count, then independent draws. Overwrites the weights."""
-    scale, made = count / accumulate(weights, count, urn.cumulative), 0
+    scale, made = count / accumulate(weights, count, cdf.cumulative), 0
     for index in range(count):
         copies = min(int(weights[index] * scale), count - made)
         weights[index] = weights[index] * scale - copies
@@ -129,31 +139,31 @@ def residual(
             out[made] = index
             made += 1
     if made < count:
-        fill_urn(weights, count, urn)
-        draw_from_urn(stream, urn, count, spare, count - made)
+        fill_cdf(weights, count, cdf)
+        draw_multinomial(stream, cdf, count, spare, count - made)
         for index in range(made, count):
             out[index] = spare[index - made]
 
 
 @inner
 def sorted_systematic(
-    keys: Floats,
+    keys: PerParticle,
     offset: float,
-    weights: Floats,
+    weights: PerParticle,
     count: int,
-    urn: Urn,
-    out: Indices,
-    order: Indices,
-    spare: Floats,
+    cdf: Cdf,
+    out: ParticleIndices,
+    order: ParticleIndices,
+    spare: Annotated[Floats, "particle"],
 ) -> None:
     """Systematic resampling at a given offset, with the particles in the order of their keys."""
     low, high = extremes(keys, count)
-    buckets, ends, scale = urn.cells, urn.guide, (count - 1) / (high - low)
+    buckets, ends, scale = cdf.cells, cdf.guide, (count - 1) / (high - low)
     for start in range(0, count, WIDTH):
         place = lanes.larger((lanes.load(keys, start) - low) * scale, 0.0)
         lanes.store(buckets, start, lanes.smaller(place, count - 1))
-        lanes.store(ends, start, lanes.spread(0.0))
-        lanes.store(spare, start, lanes.spread(0.0))
+        lanes.store(ends, start, lanes.broadcast(0.0))
+        lanes.store(spare, start, lanes.broadcast(0.0))
     # A counting sort into as many buckets as particles is close enough, and linear.
     for index in range(count):
         ends[buckets[index]] += 1
@@ -163,29 +173,31 @@ def sorted_systematic(
         ends[buckets[index]] -= 1
         order[ends[buckets[index]]] = index
     gather(weights, order, count, spare)
-    _invert(urn, count, accumulate(spare, count, urn.cumulative), min(offset, 1 - 2.0**-53), out)
+    _invert(cdf, count, accumulate(spare, count, cdf.cumulative), min(offset, 1 - 2.0**-53), out)
     for index in range(count):
         out[index] = order[out[index]]
 
 
 @inner
-def fill_urn(weights: Floats, count: int, urn: Urn) -> None:
-    """Prepare for `draw_from_urn`, with a guide table (Chen and Asau, 1974). Costs O(count)."""
-    total = accumulate(weights, count, urn.cumulative)
+def fill_cdf(weights: PerParticle, count: int, cdf: Cdf) -> None:
+    """Prepare for `draw_multinomial`, with a guide table (Chen and Asau, 1974). Costs O(count)."""
+    total = accumulate(weights, count, cdf.cumulative)
     if count > _FEW:
-        _invert(urn, count, total, 0.0, urn.guide)
+        _invert(cdf, count, total, 0.0, cdf.guide)
 
 
 @inner
-def draw_from_urn(stream: Stream, urn: Urn, count: int, out: Indices, draws: int) -> None:
+def draw_multinomial(
+    stream: Stream, cdf: Cdf, count: int, out: ParticleIndices, draws: int
+) -> None:
     """Independent draws, each in constant expected time."""
-    cumulative, guide, targets = urn.cumulative, urn.guide, urn.targets
+    cumulative, guide, targets = cdf.cumulative, cdf.guide, cdf.targets
     total = cumulative[count - 1]
     for start in range(0, draws, WIDTH):
         share = uniform(stream)
         target = lanes.smaller(share * total, total * (1 - 2.0**-52))
         if count <= _FEW:
-            passed = lanes.spread(0.0)
+            passed = lanes.broadcast(0.0)
             for index in range(count - 1):
                 passed += lanes.where(target >= cumulative[index], 1.0, 0.0)
             lanes.store(out, start, passed)
@@ -203,7 +215,9 @@ def draw_from_urn(stream: Stream, urn: Urn, count: int, out: Indices, draws: int
 
 
 @inner
-def draw_by_log_weight(stream: Stream, log_weights: Floats, count: int, weights: Floats) -> int:
+def draw_by_log_weight(
+    stream: Stream, log_weights: PerParticle, count: int, weights: PerParticle
+) -> int:
     """One index, or -1 if the highest log weight is not finite. `weights` is working space."""
     highest = extremes(log_weights, count)[1]
     if not math.isfinite(highest):
@@ -227,6 +241,6 @@ def draw_by_log_weight(stream: Stream, log_weights: Floats, count: int, weights:
 
 
 @inner
-def gather(source: np.ndarray, indices: Indices, count: int, out: np.ndarray) -> None:
+def gather(source: np.ndarray, indices: ParticleIndices, count: int, out: np.ndarray) -> None:
     for index in range(count):
         out[index] = source[np.uint32(indices[index])]

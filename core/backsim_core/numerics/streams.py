@@ -3,17 +3,17 @@
 A stream is a plain array, so saving it saves its position.
 """
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from backsim_core.numerics import elementary, ir, lanes
+from backsim_core.numerics import elementary, lanes, simd
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.compiled import compiled, inner
-from backsim_core.numerics.ir import WIDTH
+from backsim_core.numerics.simd import WIDTH
 
 Stream = NDArray[np.uint64]
 
@@ -27,16 +27,18 @@ def new_stream(seed: int, *path: int) -> Stream:
 def _emit_uniform(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     addresses = [
         lanes.element_address(
-            context, builder, signature.args[0], values[0], ir.INT64(word * WIDTH)
+            context, builder, signature.args[0], values[0], simd.INT64(word * WIDTH)
         )
         for word in range(4)
     ]
-    a, b, c, d = (ir.Bits(builder, ir.load(builder, address, ir.BITS)) for address in addresses)
+    a, b, c, d = (
+        simd.Bits(builder, simd.load(builder, address, simd.BITS)) for address in addresses
+    )
     output = (a + d).rotate_left(23) + a
     c, d = c ^ a, d ^ b
     advanced = (a ^ d, b ^ c, c ^ (b << 17), d.rotate_left(45))
     for address, word in zip(addresses, advanced, strict=True):
-        ir.store(builder, address, word.value)
+        simd.store(builder, address, word.value)
     # The midpoints of 2^52 equal cells, so never 0 or 1.
     return (((output >> 12) | 0x3FF0000000000000).as_floats() - (1 - 2.0**-53)).value
 
@@ -53,7 +55,8 @@ def normal_pair(typing: Any, stream: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first, second = (
-            ir.Vector(builder, _emit_uniform(context, builder, signature, values)) for _ in range(2)
+            simd.Vector(builder, _emit_uniform(context, builder, signature, values))
+            for _ in range(2)
         )
         radius = (elementary.log_of_normal(first) * -2.0).sqrt()
         pair = [(radius * side).value for side in elementary.sin_cos_of_turns(second)]
@@ -63,13 +66,13 @@ def normal_pair(typing: Any, stream: Any) -> Any:
 
 
 @compiled
-def fill_uniform(stream: Stream, out: Floats, count: int) -> None:
+def fill_uniform(stream: Stream, out: Annotated[Floats, "draw"], count: int) -> None:
     for start in range(0, count, WIDTH):
         lanes.store(out, start, uniform(stream))
 
 
 @compiled
-def fill_normal(stream: Stream, out: Floats, count: int) -> None:
+def fill_normal(stream: Stream, out: Annotated[Floats, "draw"], count: int) -> None:
     for start in range(0, count, 2 * WIDTH):
         first, second = normal_pair(stream)
         lanes.store(out, start, first)
@@ -77,7 +80,13 @@ def fill_normal(stream: Stream, out: Floats, count: int) -> None:
 
 
 @inner
-def fill_noise(stream: Stream, noise: Floats, normals: int, uniforms: int, count: int) -> None:
+def fill_noise(
+    stream: Stream,
+    noise: Annotated[Floats, "line particle"],
+    normals: int,
+    uniforms: int,
+    count: int,
+) -> None:
     """The lines that a kernel reads: its normals, then its uniforms."""
     for line in range(normals):
         fill_normal(stream, noise[line], count)

@@ -13,8 +13,8 @@ from numba import types
 
 from backsim_core.numerics import lanes
 from backsim_core.numerics.compiled import c_callable, inner
-from backsim_core.numerics.ir import WIDTH
 from backsim_core.numerics.lanes import Lanes, any_lane, where
+from backsim_core.numerics.simd import WIDTH
 from backsim_core.numerics.streams import normal_pair, uniform
 
 # A step of the search is a few instructions for all lanes, so it pays up to large means.
@@ -31,7 +31,7 @@ def gamma(stream: Any, buffer: Any) -> None:
     shape = lanes.load(buffer, 0)
     centre = shape - 1 / 3
     step = 1.0 / lanes.sqrt(9.0 * centre)
-    draws = lanes.spread(math.nan)
+    draws = lanes.broadcast(math.nan)
     pending = (shape >= 1.0) & (shape < math.inf)
     while any_lane(pending):
         z = normal_pair(stream)[0]
@@ -49,7 +49,7 @@ def _by_inversion(stream: Any, wanted: Lanes, log_zero: Lanes, slope: Lanes, dro
     """Search upward through probabilities with p(k) / p(k - 1) = slope / k - drop."""
     mass = lanes.exp_of_nonpositive(log_zero)
     left = where(wanted, uniform(stream) - mass, -1.0)
-    draws = lanes.spread(0.0)
+    draws = lanes.broadcast(0.0)
     for count in range(1, _INVERSION_STEPS, 4):
         if not any_lane(left > 0.0):
             break
@@ -66,7 +66,7 @@ def poisson(stream: Any, buffer: Any) -> None:
     draws = where(mean >= math.inf, math.inf, math.nan)
     small = (mean >= 0.0) & (mean < _INVERSION_BELOW)
     if any_lane(small):
-        draws = where(small, _by_inversion(stream, small, -mean, mean, lanes.spread(0.0)), draws)
+        draws = where(small, _by_inversion(stream, small, -mean, mean, lanes.broadcast(0.0)), draws)
     huge = (mean > _POISSON_IS_NORMAL) & (mean < math.inf)
     if any_lane(huge):
         rounded = lanes.floor(mean + lanes.sqrt(mean) * normal_pair(stream)[0] + 0.5)
@@ -115,7 +115,7 @@ def binomial(stream: Any, buffer: Any) -> None:
     p = where(chance > 0.5, 1.0 - chance, chance)
     odds, mean = p / (1.0 - p), n * p
     valid = (n >= 0.0) & (n < math.inf) & (p >= 0.0)
-    draws = lanes.spread(math.nan)
+    draws = lanes.broadcast(math.nan)
     small = valid & (mean < _INVERSION_BELOW)
     if any_lane(small):
         found = _by_inversion(stream, small, n * lanes.log1p(-p), (n + 1.0) * odds, odds)
@@ -144,7 +144,7 @@ def von_mises(stream: Any, buffer: Any) -> None:
     kappa = lanes.load(buffer, 0)
     floor = 0.5 + 0.5 / (lanes.sqrt(1.0 + 4.0 * kappa * kappa) + 2.0 * kappa)
     scale = lanes.sqrt(floor / (floor + 2.0 * kappa))
-    slopes = lanes.spread(math.nan)
+    slopes = lanes.broadcast(math.nan)
     pending = (kappa >= 0.0) & (kappa < 1e300)
     while any_lane(pending):
         slope = scale * lanes.tan(math.pi * (uniform(stream) - 0.5))

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 from fastapi import Path, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
+from backsim_core.data.tables import ReadOptions, TableLimits, TooLargeError, read_table
 from backsim_core.errors import JobError
-from backsim_core.jobs.tables import ReadOptions, TableLimits, TooLargeError, read_table
 from backsim_service.problems import Refusal, documented, not_found, past_limit
 from backsim_service.routes.common import Owner, TheBackend, checked_id, make_router
 from backsim_service.schemas import Dataset, DatasetWithData

@@ -13,8 +13,8 @@ from fastapi.responses import StreamingResponse
 from fastapi.sse import EventSourceResponse, ServerSentEvent
 from redis import RedisError
 
-from backsim_core.jobs.request import EXAMPLE_JOBS
-from backsim_core.jobs.result import JobResult
+from backsim_core.methods.request import EXAMPLE_JOBS
+from backsim_core.protocol.result import JobResult
 from backsim_service.backend import Backend
 from backsim_service.problems import Refusal, documented, not_found
 from backsim_service.routes.common import Owner, TheBackend, checked_id, make_router

@@ -1,6 +1,6 @@
 """Check a model without running it."""
 
-from backsim_core.jobs.model_report import ModelReport, check_model
+from backsim_core.engine.model_report import ModelReport, check_model
 from backsim_service.problems import documented
 from backsim_service.routes.common import TheBackend, make_router
 from backsim_service.schemas import ModelText

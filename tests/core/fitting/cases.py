@@ -3,10 +3,9 @@
 import numpy as np
 from scipy import optimize, stats
 
-from backsim_core.fitting.scale import Scale
-from backsim_core.fitting.surface import KalmanSurface, ParticleSurface
-from backsim_core.jobs.protocol import Budget
+from backsim_core.algorithms.mle.scale import Scale
 from backsim_core.numerics.streams import new_stream
+from backsim_core.protocol.budget import Budget
 from tests.core.models import one_state
 from tests.core.support import prepared
 
@@ -90,6 +89,5 @@ def column(found, field):
 
 
 def surface_of(text, data, method, seed=1, **fields):
-    problem = prepared("fit", text, data, method, **fields).problem
-    kind = ParticleSurface if hasattr(problem.options, "particles") else KalmanSurface
-    return kind(Scale(problem), new_stream(seed), Budget(1e9))
+    job = prepared("fit", text, data, method, **fields)
+    return job.method.surface(Scale(job.problem), new_stream(seed), Budget(1e9))

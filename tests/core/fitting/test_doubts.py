@@ -139,7 +139,7 @@ def test_refusals(text, name, fields, words):
 
 def test_the_automatic_choice_passes_over_methods_that_a_free_threshold_rules_out():
     text = model("c; s", "Normal(where(x[t-1] > c, 0, 1), s)", "Normal(x, 1)")
-    free = prepared("fit", text, AR_DATA, "auto").problem.options
+    free = prepared("fit", text, AR_DATA, "auto").method
     assert free.name == "if2" and "threshold" in free.reason
-    fixed = prepared("fit", text, AR_DATA, "auto", parameters={"c": 0.5}).problem.options
+    fixed = prepared("fit", text, AR_DATA, "auto", parameters={"c": 0.5}).method
     assert fixed.name == "psaem"

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from backsim_core.algorithms.mle.psaem import psaem
 from tests.core.exact import Linear
 from tests.core.fitting import cases
 from tests.core.fitting.cases import AR, AR_DATA, PARTICLE_METHODS, column, model, peak
@@ -128,7 +129,7 @@ def test_psaem_recovers_both_variances_of_the_growth_model():
     mean = "x[t-1] / 2 + 25 * x[t-1] / (1 + x[t-1]^2) + 8 * cos(1.2 * (t - 1))"
     text = model("q; r", f"Normal({mean}, var=q)", "Normal(0.05 * x^2, var=r)", "Normal(0, var=5)")
     surface = cases.surface_of(text, {"y": y}, {"name": "psaem", "particles": 15})
-    iterates = list(surface.problem.options.climb(surface, np.log([2, 2]), {}, range(1, 501)))
+    iterates = list(psaem(surface, np.log([2, 2]), {}, range(1, 501), 15))
     # The standard errors are about 0.05 and 0.007.
     np.testing.assert_array_less(np.abs(np.exp(iterates[-1]) - [1, 0.1]), [0.15, 0.02])
 

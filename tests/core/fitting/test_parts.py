@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from backsim_core.fitting.complete_data import sufficient_statistics
-from backsim_core.fitting.domains import bare_domains
-from backsim_core.fitting.path_sums import whole_paths
-from backsim_core.fitting.probes import HeightProbe, ScoreProbe
+from backsim_core.algorithms.mle.complete_data import sufficient_statistics
+from backsim_core.algorithms.mle.domains import bare_domains
+from backsim_core.algorithms.mle.path_sums import whole_paths
+from backsim_core.algorithms.mle.probes import DifferenceProbe, ScoreProbe
+from backsim_core.algorithms.mle.psaem import psaem
 from backsim_core.numerics.arrays import workspace
 from tests.core.fitting import cases
 from tests.core.fitting.cases import AR, AR_DATA, model, surface_of
@@ -67,8 +68,8 @@ def test_statistics_stand_for_the_paths_at_any_parameters(observation, has_stati
             complete.expansion(point, paths),
             statistics.expansion(point, statistics.of(paths)),
         )
-        np.testing.assert_allclose(summed.slope, direct.slope, rtol=1e-9, atol=1e-9)
-        np.testing.assert_allclose(summed.curvature, direct.curvature, rtol=1e-9, atol=1e-9)
+        np.testing.assert_allclose(summed.gradient, direct.gradient, rtol=1e-9, atol=1e-9)
+        np.testing.assert_allclose(summed.neg_hessian, direct.neg_hessian, rtol=1e-9, atol=1e-9)
 
 
 def test_statistics_that_rounding_would_spoil_are_not_used():
@@ -90,17 +91,19 @@ def test_the_complete_data_expansion_against_scipy():
         moves = stats.t.logpdf(x[:, 1:], 5, np.tanh(at[0] / 2) * x[:, :-1], np.exp(at[1]))
         return (moves.sum() + stats.poisson.logpmf(COUNTS["y"], np.exp(at[2] * x)).sum()) / 2
 
-    def slope(at):
+    def gradient(at):
         return np.array([density(at + h) - density(at - h) for h in 1e-4 * np.eye(3)]) / 2e-4
 
     found = surface.complete.expansion(point, paths)
-    assert found.height == pytest.approx(density(point), rel=1e-12)
-    np.testing.assert_allclose(found.slope, slope(point), rtol=1e-6)
-    bends = np.array([slope(point - h) - slope(point + h) for h in 1e-4 * np.eye(3)]) / 2e-4
-    np.testing.assert_allclose(found.curvature, bends, rtol=1e-4, atol=1e-3)
+    assert found.log_density == pytest.approx(density(point), rel=1e-12)
+    np.testing.assert_allclose(found.gradient, gradient(point), rtol=1e-6)
+    neg_hessian = (
+        np.array([gradient(point - h) - gradient(point + h) for h in 1e-4 * np.eye(3)]) / 2e-4
+    )
+    np.testing.assert_allclose(found.neg_hessian, neg_hessian, rtol=1e-4, atol=1e-3)
 
 
-@pytest.mark.parametrize("kind", ["scores", "heights"])
+@pytest.mark.parametrize("kind", ["scores", "differences"])
 def test_probes_measure_the_exact_slope_and_curvature(kind):
     surface, point = surface_of(AR, AR_DATA, "psaem"), np.array([1.2, 0.1])
     basis = np.array([[0.2, 0.05], [-0.03, 0.1]])
@@ -111,15 +114,19 @@ def test_probes_measure_the_exact_slope_and_curvature(kind):
         return cases.ar_likelihood([np.tanh(at[0] / 2), np.exp(at[1])])
 
     probe = (
-        ScoreProbe(surface, point, basis) if kind == "scores" else HeightProbe(surface, 2, 1, 1e9)
+        ScoreProbe(surface, point, basis)
+        if kind == "scores"
+        else DifferenceProbe(surface, 2, 1, 1e9)
     )
     steps = 1e-3 * np.eye(2)
-    slope = [(exact(h) - exact(-h)) / 2e-3 for h in steps]
-    bends = [
+    gradient = [(exact(h) - exact(-h)) / 2e-3 for h in steps]
+    neg_hessian = [
         [exact(h - k) + exact(k - h) - exact(h + k) - exact(-h - k) for h in steps] for k in steps
     ]
-    assert_mean([probe.slope(point, basis)[0] for _ in range(60)], slope, slack=0.02)
-    assert_mean([probe.curvature(point, basis)[0] for _ in range(60)], np.divide(bends, 4e-6), 0.03)
+    assert_mean([probe.gradient(point, basis)[0] for _ in range(60)], gradient, slack=0.02)
+    assert_mean(
+        [probe.curvature(point, basis)[0] for _ in range(60)], np.divide(neg_hessian, 4e-6), 0.03
+    )
 
 
 def test_the_general_scheme_of_psaem_keeps_no_more_as_it_goes():
@@ -127,6 +134,6 @@ def test_the_general_scheme_of_psaem_keeps_no_more_as_it_goes():
     surface, sizes = surface_of(text, {"y": COUNTS["y"][:30]}, "psaem"), []
     for iterations in (110, 400):
         memory = {}
-        list(surface.problem.options.climb(surface, np.ones(2), memory, range(1, iterations)))
+        list(psaem(surface, np.ones(2), memory, range(1, iterations), 20))
         sizes.append({name: array.shape for name, array in memory.items()})
-    assert sizes[0] == sizes[1] and "curvature" in sizes[0]
+    assert sizes[0] == sizes[1] and "neg_hessian" in sizes[0]

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from backsim_core.jobs import engine
-from backsim_core.jobs.protocol import Budget, Timing
-from backsim_core.jobs.tables import read_table
+from backsim_core import engine
+from backsim_core.data.tables import read_table
+from backsim_core.protocol.budget import Budget
+from backsim_core.protocol.units import Timing
 from tests.core.exact import Linear, moments
 from tests.core.jobs.test_protocol import assert_same
 from tests.core.models import AR, AR_DATA, AR_EXACT, one_state
@@ -69,7 +70,7 @@ def test_tightly_tied_states_get_a_sampler_that_can_move_them():
     data = read_table((folder / "data.csv").read_bytes()).columns
     pilot = prepared("sample", (folder / "model.txt").read_text(), data, AUTO)
     made = engine.advance(pilot, 0, None, Budget(math.inf))
-    chosen = engine.conclude(pilot, [[made.output]], Timing()).request.method
+    chosen = engine.conclude(pilot, [[made.output]], Timing()).method
     # Plain pgas takes some twenty times as long here, and pmmh longer still.
     assert chosen.name == "pgrbs" or (chosen.name == "pgas" and chosen.marginalize)
 
@@ -123,6 +124,6 @@ def test_a_target_for_the_error_buys_particles(task):
 
 
 def test_a_target_out_of_reach_ends_with_a_warning(monkeypatch):
-    monkeypatch.setattr("backsim_core.jobs.precision._MOST_WORK", 1e6)
+    monkeypatch.setattr("backsim_core.methods.filtering.forward_method._MOST_WORK", 1e6)
     found = result("filter", DISGUISED, AR_DATA, {"particles": 100, "target_mcse": 1e-6})
     assert warning_codes(found) == ["target_not_reached"]

@@ -2,9 +2,9 @@
 
 import pytest
 
+from backsim_core.engine.preparation import prepare
 from backsim_core.errors import JobError
-from backsim_core.jobs.preparation import prepare
-from backsim_core.jobs.request import parse_request
+from backsim_core.methods.request import parse_request
 
 MODEL = """
 initial:

@@ -6,10 +6,12 @@ import json
 import numpy as np
 import pytest
 
-from backsim_core.jobs import engine
-from backsim_core.jobs.protocol import Abandoned, Budget, Timing
-from backsim_core.jobs.registry import METHODS
-from backsim_core.jobs.request import EXAMPLE_JOBS, JobRequest, parse_request
+from backsim_core import engine
+from backsim_core.methods.registry import METHODS
+from backsim_core.methods.request import EXAMPLE_JOBS, JobRequest, parse_request
+from backsim_core.model.checker import check_text
+from backsim_core.protocol.budget import Abandoned, Budget
+from backsim_core.protocol.units import Timing
 from tests.core.models import one_state
 from tests.core.support import prepared
 
@@ -35,66 +37,44 @@ transition:
 observation:
   y ~ Normal(x, 1)
 """
-MODELS = {"kalman_mh": LINEAR, "kalman_gibbs": LINEAR, "kalman": LINEAR, "forward_backward": FINITE}
-"""For the methods that need structure."""
-BRIEF = {"particles": 5, "chains": 2, "warmup": 40, "draws": 21}
-QUICK_FIT = {"starts": 2, "tolerance": 0.3}
-MODELS |= dict.fromkeys(("kalman_ml", "kalman_em"), LINEAR)
-JOBS = [
-    *(
-        ("fit", {"name": name, **QUICK_FIT}, {"a": 0.5})
-        for name in ("psaem", "psem", "gradient", "if2", "kalman_ml", "kalman_em")
-    ),
-    ("filter", {"name": "rb_particle_filter", "particles": 3001, "replicates": 3}, KNOWN),
-    ("smooth", {"name": "rb_ffbsi", "particles": 50, "trajectories": 9, "replicates": 2}, KNOWN),
-    ("sample", {"name": "pmmh", "marginalize": True, **BRIEF}, {}),
-    ("sample", {"name": "pgas", "marginalize": True, **BRIEF}, {}),
-    ("sample", {"name": "kalman_mh", "chains": 2, "warmup": 40, "draws": 21}, {}),
-    ("sample", {"name": "kalman_gibbs", "chains": 2, "warmup": 40, "draws": 21}, {}),
-    ("smooth", {"name": "forward_backward", "trajectories": 5}, KNOWN),
-    ("sample", {"name": "pg", **BRIEF}, {}),
-    ("sample", {"name": "pgbs", **BRIEF}, {}),
-    ("sample", {"name": "pgrbs", "block": 2, **BRIEF}, {}),
-    ("sample", {"name": "pmmh", "correlation": 0.9, "states": "weighted", **BRIEF}, {}),
-    ("smooth", {"name": "pimh", "states": "backward", **BRIEF}, KNOWN),
-    ("smooth", {"name": "kalman", "trajectories": 5}, KNOWN),
-    ("simulate", {"name": "simulate", "trajectories": 5}, KNOWN),
-    ("filter", {"name": "particle_filter", "particles": 30_001, "replicates": 3}, KNOWN),
-    ("filter", {"name": "particle_filter", "particles": 13, "replicates": 4}, KNOWN),
-    ("smooth", {"name": "ffbsi", "particles": 100, "trajectories": 50, "replicates": 2}, KNOWN),
-    *(
-        ("smooth", {"name": name, "particles": 50, "replicates": 2}, KNOWN)
-        for name in ("ffbsm", "mh_marginal", "tanizaki", "two_filter", "fixed_lag", "genealogy")
-    ),
-    ("smooth", {"name": "mh_ffbp", "particles": 50, "trajectories": 9, "replicates": 2}, KNOWN),
-    ("smooth", {"name": "mh_ips", "particles": 50, "trajectories": 9, "replicates": 2}, KNOWN),
-    (
-        "sample",
-        {
-            "name": "pgas",
-            "particles": 5,
-            "chains": 2,
-            "warmup": 100,
-            "draws": 21,
-            "trajectories": 10,
-        },
-        {},
-    ),
+BRIEF = {
+    "particles": 50,
+    "replicates": 2,
+    "trajectories": 9,
+    "chains": 2,
+    "warmup": 40,
+    "draws": 21,
+    "starts": 2,
+    "tolerance": 0.3,
+}
+"""Each method takes those that it has."""
+VARIANTS = [
+    {"name": "rb_particle_filter", "particles": 3001, "replicates": 3},
+    {"name": "particle_filter", "particles": 30_001, "replicates": 3},
+    {"name": "particle_filter", "particles": 13, "replicates": 4},
+    {"name": "pmmh", "marginalize": True},
+    {"name": "pgas", "marginalize": True},
+    {"name": "pgas", "particles": 5, "warmup": 100},
+    {"name": "pgrbs", "block": 2},
+    {"name": "pmmh", "correlation": 0.9, "states": "weighted"},
+    {"name": "pimh", "states": "backward"},
 ]
 
 
-def model_for(method):
-    is_marginal = method.get("marginalize") or method["name"].startswith("rb_")
-    return SWITCHING if is_marginal else MODELS.get(method["name"], MODEL)
+def brief_job(options):
+    """On the first model that the method takes."""
+    method = METHODS[options["name"]]
+    models = [SWITCHING] if options.get("marginalize") else [MODEL, SWITCHING, LINEAR, FINITE]
+    model = next(text for text in models if method.obstacle(check_text(text)) is None)
+    task = method.tasks[0]
+    known = {"sample": {}, "fit": {"a": 0.5}}.get(task, KNOWN)
+    brief = {name: value for name, value in BRIEF.items() if name in method.model_fields}
+    return prepared(task, model, DATA, brief | options, parameters=known)
 
 
+OPTIONS = [*({"name": name} for name in METHODS), *VARIANTS]
 each_job = pytest.mark.parametrize(
-    "job",
-    [
-        prepared(task, model_for(method), DATA, method, parameters=known)
-        for task, method, known in JOBS
-    ],
-    ids=[method["name"] for _, method, _ in JOBS],
+    "job", list(map(brief_job, OPTIONS)), ids=[options["name"] for options in OPTIONS]
 )
 
 
@@ -107,10 +87,6 @@ def stored(arrays):
 def assert_same(first, second):
     assert {**first.result, "timing": None} == {**second.result, "timing": None}
     np.testing.assert_equal(first.arrays, second.arrays)
-
-
-def test_every_method_is_covered():
-    assert {method["name"] for _, method, _ in JOBS} == set(METHODS)
 
 
 @each_job

@@ -2,10 +2,10 @@
 
 import pytest
 
+from backsim_core import engine
 from backsim_core.errors import JobError
-from backsim_core.jobs import engine
-from backsim_core.jobs.request import parse_request
 from backsim_core.limits import Limits
+from backsim_core.methods.request import parse_request
 from tests.core.models import AR, one_state
 
 SCALED = one_state(transition="Normal(x[t-1], s)", head="parameters:\n s ~ HalfNormal(1)\n v = s^2")

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from backsim_core.language.checker import check_text
-from backsim_core.language.derivatives import degrees, derivatives
-from backsim_core.language.expressions import leaf
+from backsim_core.ir.derivatives import degrees, derivatives
+from backsim_core.ir.expressions import leaf
+from backsim_core.model.checker import check_text
 from tests.core.language.test_distributions import (
     MV_NORMAL,
     SCALARS,

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from backsim_core.language.checker import check_text
-from backsim_core.language.distributions import DISTRIBUTIONS
-from backsim_core.language.expressions import leaf, total
+from backsim_core.ir.expressions import leaf, total
+from backsim_core.model.checker import check_text
+from backsim_core.model.distributions import DISTRIBUTIONS
 from tests.core.support import FALSE_ALARM, assert_frequencies, assert_mean, kernel_values, outcome
 
 DRAWS = 100_000

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from backsim_core.engine.model_report import check_model
 from backsim_core.errors import JobError, ModelError
-from backsim_core.jobs.model_report import check_model
 from backsim_core.limits import Limits
 from tests.core.models import PLANE
 

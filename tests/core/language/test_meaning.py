@@ -148,8 +148,10 @@ def test_long_lags_start_from_the_initial_value():
     ]
     delayed = "inputs: u\ninitial: x = 0\ntransition: x = where(t > 2, u[t-2], -1)"
     assert path(delayed, {"u": [5, 6, 7, 8]}) == [0, -1, 5, 6]
-    echo = "initial: x = 0\ntransition: x = where(t > 3, y[t-3], 0)\nobservation: y ~ Normal(t, 0)"
-    assert path(echo, steps=6) == [0, 0, 0, 1, 2, 3]
+    correlated = (
+        "initial: x = 0\ntransition: x = where(t > 3, y[t-3], 0)\nobservation: y ~ Normal(t, 0)"
+    )
+    assert path(correlated, steps=6) == [0, 0, 0, 1, 2, 3]
 
 
 @pytest.mark.parametrize(

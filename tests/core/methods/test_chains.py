@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
+from backsim_core import engine
 from backsim_core.errors import JobError
-from backsim_core.jobs import engine, interim
-from backsim_core.jobs.protocol import Budget
-from backsim_core.samplers.chain import RunningMoments
+from backsim_core.numerics.running_moments import RunningMoments
+from backsim_core.protocol import interim
+from backsim_core.protocol.budget import Budget
 from tests.core.jobs.test_protocol import assert_same
 from tests.core.models import AR, AR_DATA, AR_EXACT, one_state
 from tests.core.support import assert_mean, outcome, prepared, result, warning_codes
@@ -27,9 +28,9 @@ def test_an_extended_job_equals_one_longer_run(method):
     job = prepared("sample", MODEL, DATA, options | {"draws": 30})
     made = engine.run(job)
     for more in (7, 100):
-        sequel = engine.extension(job, made.resumable, more)
-        job = engine.prepare(sequel.request, None)
-        made = engine.run(job, states=sequel.states, outputs=[[kept] for kept in made.resumable])
+        longer = engine.extension(job, made.resumable, more)
+        job = engine.prepare(job.request.with_method(longer.method), None)
+        made = engine.run(job, states=longer.states, outputs=[[kept] for kept in made.resumable])
     assert_same(made, outcome("sample", MODEL, DATA, options | {"draws": 137}))
     assert made.arrays["path_draws"].tolist() == list(range(0, 137, 8))
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from backsim_core.language.checker import check_text
-from backsim_core.samplers.conjugacy import Family, conjugate_family
+from backsim_core.model.checker import check_text
+from backsim_core.model.conjugacy import Family, conjugate_family
 from tests.core.models import one_state
 from tests.core.support import FALSE_ALARM, assert_mean, outcome
 

@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from backsim_core import engine
+from backsim_core.algorithms.smoothing.history import Progress
 from backsim_core.errors import JobError
-from backsim_core.filters.options import forward_pass
-from backsim_core.jobs import engine
 from backsim_core.numerics.streams import new_stream
-from backsim_core.smoothers.history import Progress
 from tests.core.models import AR, AR_DATA, one_state
 from tests.core.support import assert_frequencies, assert_mean, prepared, result
 
@@ -17,11 +16,11 @@ UNBOUNDED = one_state().replace(
 
 def walked(model, method, trajectories):
     """A two-row pass's cloud, and how often each pair of its particles was drawn."""
-    problem = prepared("smooth", model, {"y": [1, 2]}, {"name": "ffbsi", **method}).problem
-    forward = forward_pass(problem, 2, keeps_lineage=True)
-    walker = problem.options.walker(forward, trajectories)
-    walker.run(new_stream(1), new_stream(2), Progress(lambda share: None, 0))
-    size, output = forward.cloud.size, walker.output()
+    job = prepared("smooth", model, {"y": [1, 2]}, {"name": "ffbsi", **method})
+    forward = job.method.forward_pass(job.problem, job.method.particles, 2, keeps_lineage=True)
+    sampler = job.method.sampler(forward, trajectories)
+    sampler.run(new_stream(1), new_stream(2), Progress(lambda share: None, 0))
+    size, output = forward.cloud.size, sampler.output()
     first, second = output["origins"]
     np.testing.assert_equal(output["paths"][0, 0], forward.particles_at(0)[0, first])
     return forward.cloud, np.bincount(first * size + second, minlength=size**2).reshape(size, size)

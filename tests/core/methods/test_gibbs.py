@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from backsim_core.errors import JobError
-from backsim_core.samplers.convergence import posterior_summary
+from backsim_core.methods.sampling.convergence import posterior_summary
 from tests.core.exact import Linear, hidden_markov, moments
 from tests.core.models import (
     AR,

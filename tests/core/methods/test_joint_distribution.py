@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from backsim_core.filters.parents import Refresh
-from backsim_core.jobs.protocol import Budget
-from backsim_core.language.model import column
-from backsim_core.samplers.gibbs_chain import Ancestry, GibbsChain, Sweep
+from backsim_core.algorithms.mcmc.particle_gibbs import Ancestry, ConditionalSmc, GibbsChain
+from backsim_core.algorithms.smc.ancestor_sampling import Refresh
+from backsim_core.model.model import column
+from backsim_core.protocol.budget import Budget
 from tests.core.models import one_state
 from tests.core.support import assert_mean, outcome, prepared
 
@@ -51,7 +51,9 @@ def test_geweke(ancestry, refresh):
     ).problem
     y = problem.series.table[problem.model.columns_read.index(column("y")), :ROWS]
     found = np.zeros((runs, length, 9))
-    chain = GibbsChain(problem, 0, Sweep(problem, 2, ancestry, refresh=refresh))
+    chain = GibbsChain(
+        problem, 0, 0, ConditionalSmc(problem, 2, ancestry=ancestry, refresh=refresh)
+    )
     for run, (a, p, x, _) in enumerate(zip(*from_the_model(random, runs), strict=True)):
         chain._centred.start_at(np.log([a / (1 - a), p]))
         chain.path[0, :ROWS] = x

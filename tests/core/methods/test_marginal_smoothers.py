@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from backsim_core import engine
+from backsim_core.algorithms.smc.forward_loop import RESAMPLED
+from backsim_core.algorithms.smoothing import backward_weights, fixed_lag
+from backsim_core.algorithms.smoothing.history import FORWARD, PILOT
 from backsim_core.errors import JobError
-from backsim_core.filters.forward_loop import RESAMPLED
-from backsim_core.filters.options import forward_pass
-from backsim_core.jobs import engine
 from backsim_core.numerics.streams import new_stream
-from backsim_core.smoothers import common, fixed_lag, mixing
 from tests.core.models import AR, AR_DATA, AR_EXACT, one_state
 from tests.core.smoothing import CASES, NO_DENSITY, STAGED
 from tests.core.support import assert_mean, prepared, result, warning_codes
@@ -33,9 +33,11 @@ def moments(model, data, method, runs=20):
     ]
 
 
-def history(job, use=common.FORWARD):
+def history(job, use=FORWARD):
     """The cloud of a job's first forward pass, with its states and weights by step."""
-    forward = forward_pass(job.problem, job.problem.series.steps, keeps_lineage=True)
+    forward = job.method.forward_pass(
+        job.problem, job.method.particles, job.problem.series.steps, keeps_lineage=True
+    )
     list(forward.run(new_stream(job.problem.seed, use, 0)))
     particles = forward.cloud.particles[:, :, : forward.cloud.size]
     return forward.cloud, particles[:, 0], np.exp(particles[:, -1])
@@ -69,7 +71,7 @@ def test_means_and_variances_are_exact(case, name):
 @pytest.mark.parametrize("forward", [{}, {"auxiliary": True, "resampling": "residual"}])
 @pytest.mark.parametrize("count", [1, 5, 70])
 def test_ffbsm_gives_the_enumerated_weights(count, forward, monkeypatch):
-    monkeypatch.setattr(mixing, "WORK_AT_ONCE", 200)
+    monkeypatch.setattr(backward_weights, "WORK_AT_ONCE", 200)
     job = prepared("smooth", AR, DATA, {"name": "ffbsm", "particles": count, **forward})
     _, states, weights = history(job)
     for step in reversed(range(len(states) - 1)):
@@ -80,7 +82,7 @@ def test_ffbsm_gives_the_enumerated_weights(count, forward, monkeypatch):
 
 def test_two_filter_multiplies_the_filter_by_the_backward_information():
     job = prepared("smooth", AR, DATA, {"name": "two_filter", "particles": 21})
-    (_, states, weights), (_, pilot, pilot_weights) = history(job), history(job, common.PILOT)
+    (_, states, weights), (_, pilot, pilot_weights) = history(job), history(job, PILOT)
     future = np.ones(21)
     for step in reversed(range(len(states) - 1)):
         pilot_link = link(pilot[step], pilot[step + 1])

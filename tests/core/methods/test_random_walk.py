@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import special
 
+from backsim_core.algorithms.mcmc.box_cox import BoxCox
+from backsim_core.algorithms.mcmc.random_walk import RandomWalk
 from backsim_core.numerics.streams import new_stream
-from backsim_core.samplers.bending import Bend
-from backsim_core.samplers.random_walk import RandomWalk
 from tests.core.support import assert_mean
 
 
@@ -46,10 +46,10 @@ def test_every_chain_crosses_between_two_sds_that_trade_off():
         assert 0.35 < np.mean(first > second) < 0.65
 
 
-def test_a_bend_undoes_a_logarithm_and_leaves_normal_draws_alone():
+def test_box_cox_undoes_a_logarithm_and_leaves_normal_draws_alone():
     normal = np.random.default_rng(1).normal(4, 1, size=(20_000, 2))
     points = np.column_stack([np.log(np.abs(normal[:, 0])), normal[:, 1]])
-    bend = Bend.fitted(points, len(points))
-    assert bend.power == pytest.approx([1, 0], abs=0.2)
-    np.testing.assert_allclose(bend.undo(bend.apply(points[0])), points[0])
-    assert bend.undo(np.array([-50.0, 0.0])) is None
+    box_cox = BoxCox.fitted(points, len(points))
+    assert box_cox.power == pytest.approx([1, 0], abs=0.2)
+    np.testing.assert_allclose(box_cox.invert(box_cox.apply(points[0])), points[0])
+    assert box_cox.invert(np.array([-50.0, 0.0])) is None

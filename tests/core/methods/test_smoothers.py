@@ -5,10 +5,10 @@ import json
 import numpy as np
 import pytest
 
+from backsim_core import engine
+from backsim_core.algorithms.smoothing import history
 from backsim_core.errors import JobError, ModelError
-from backsim_core.jobs import engine
-from backsim_core.jobs.protocol import Abandoned, Budget
-from backsim_core.smoothers import history
+from backsim_core.protocol.budget import Abandoned, Budget
 from tests.core.models import AR, AR_DATA, one_state
 from tests.core.smoothing import NO_DENSITY
 from tests.core.support import outcome, prepared, result
@@ -36,7 +36,7 @@ def test_replaying_the_history_from_checkpoints_changes_no_bit(method, rows, mon
     job = prepared("smooth", AR, {"y": np.sin(np.arange(rows))}, {**method, "particles": 70})
     whole, shares = engine.run(job), []
     monkeypatch.setattr(history, "_WHOLE_HISTORY_BYTES", 0)
-    assert history.steps_kept(job.problem) < rows
+    assert history.steps_kept(job.problem, job.method.particles) < rows
     replayed = engine.run(job, shares.append)
     np.testing.assert_equal(replayed.arrays, whole.arrays)
     assert {**replayed.result, "timing": None} == {**whole.result, "timing": None}

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from backsim_core.filters.options import forward_pass
+from backsim_core.algorithms.smoothing.history import Progress
+from backsim_core.algorithms.smoothing.mh_smoothers import IpsSampler
 from backsim_core.numerics.streams import new_stream
-from backsim_core.smoothers.history import Progress
-from backsim_core.smoothers.redraw_pass import SweepingWalker
 from tests.core.exact import moments
 from tests.core.models import AR, AR_DATA, one_state
 from tests.core.smoothing import CASES, NO_DENSITY
@@ -70,13 +69,13 @@ def test_sweeps_reach_the_exact_answer_from_two_particles(name, proposal):
 def test_one_sweep_leaves_exact_draws_exact(proposal):
     case, size = CASES["two states"], 50_000
     method = {"name": "mh_ips", "particles": 2, "proposal": proposal}
-    problem = prepared("smooth", case.model, case.data, method).problem
-    walker = SweepingWalker(forward_pass(problem), size, 1)
+    job = prepared("smooth", case.model, case.data, method)
+    sampler = IpsSampler(job.method.forward_pass(job.problem, job.method.particles), size, 1)
     cov = case.cov.reshape(case.mean.size, -1)
     before = np.random.default_rng(1).multivariate_normal(case.mean.ravel(), cov, size)
-    walker.walk.paths[..., :size] = before.T.reshape(*case.mean.shape, size)
-    walker.sweep(new_stream(1), Progress(lambda share: None, 0))
-    after = walker.walk.paths[..., :size].transpose(2, 0, 1)
+    sampler.batch.paths[..., :size] = before.T.reshape(*case.mean.shape, size)
+    sampler.sweep(new_stream(1), Progress(lambda share: None, 0))
+    after = sampler.batch.paths[..., :size].transpose(2, 0, 1)
     assert np.mean(after.reshape(size, -1) != before) > 0.2
     assert_moments(after.reshape(100, -1, *case.mean.shape), case)
 
@@ -86,13 +85,13 @@ def test_backward_proposals_draw_from_their_kernel_given_three_particles(proposa
     """With no observations, x[2] given a parent and x[3] is normal, and so is x[3] given that."""
     model, size = one_state(), 100_000
     method = {"name": "mh_ffbp", "particles": 3, "steps": 100, "proposal": proposal}
-    problem = prepared("smooth", model, {"y": [0.5, np.nan, np.nan]}, method).problem
-    forward = forward_pass(problem, 3, keeps_lineage=True)
-    walker = problem.options.walker(forward, size)
-    walker.run(new_stream(1), new_stream(2), Progress(lambda share: None, 0))
+    job = prepared("smooth", model, {"y": [0.5, np.nan, np.nan]}, method)
+    forward = job.method.forward_pass(job.problem, job.method.particles, 3, keeps_lineage=True)
+    sampler = job.method.sampler(forward, size)
+    sampler.run(new_stream(1), new_stream(2), Progress(lambda share: None, 0))
     (parents, log_weights), (_, middle, last) = (
         forward.particles_at(0)[:, :3],
-        walker.walk.paths[:, 0, :size],
+        sampler.batch.paths[:, 0, :size],
     )
     masses = np.exp(log_weights - (last[:, None] - parents) ** 2 / 4)
     masses /= masses.sum(axis=1, keepdims=True)

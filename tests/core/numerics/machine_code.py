@@ -8,9 +8,9 @@ from unittest.mock import patch
 
 from llvmlite import binding
 
-from backsim_core.filters import forward_loop
-from backsim_core.filters.forward_kernels import Mode, forward_kernels
-from backsim_core.language import kernel
+from backsim_core.algorithms.smc import forward_loop
+from backsim_core.algorithms.smc.forward_kernels import Mode, forward_kernels
+from backsim_core.codegen import kernel
 from backsim_core.numerics import resampling, streams
 from tests.core.models import PLANE, PLANE_DATA
 from tests.core.support import prepared, result, varve

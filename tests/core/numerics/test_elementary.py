@@ -4,8 +4,8 @@ import mpmath
 import numpy as np
 import pytest
 
-from backsim_core.language.expressions import apply
-from backsim_core.language.operations import OPERATIONS
+from backsim_core.ir.expressions import apply
+from backsim_core.ir.operations import OPERATIONS
 from tests.core.support import compiled_values
 
 RANDOM = np.random.default_rng(1)

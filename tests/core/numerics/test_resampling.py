@@ -12,15 +12,15 @@ from tests.core.support import assert_frequencies, assert_mean
 
 
 @numba.njit
-def _systematic(stream, weights, count, urn, out):
+def _systematic(stream, weights, count, cdf, out):
     for row in out:
-        resampling.systematic(stream, weights, count, urn, row)
+        resampling.systematic(stream, weights, count, cdf, row)
 
 
 @numba.njit
-def _independent(stream, weights, count, urn, out):
-    resampling.fill_urn(weights, count, urn)
-    resampling.draw_from_urn(stream, urn, count, out, len(out))
+def _independent(stream, weights, count, cdf, out):
+    resampling.fill_cdf(weights, count, cdf)
+    resampling.draw_multinomial(stream, cdf, count, out, len(out))
 
 
 @numba.njit
@@ -54,7 +54,7 @@ COUNTS = [1, 2, 3, 16, 17, 64, 65, 300]
 @pytest.mark.parametrize("count", COUNTS)
 def test_systematic_offspring_are_unbiased_and_within_one_of_their_mean(count):
     weights, out = uneven_weights(count), workspace(4000, count + 1, dtype=np.int32)
-    _systematic(new_stream(1), in_workspace(weights), count, resampling.new_urn(count), out)
+    _systematic(new_stream(1), in_workspace(weights), count, resampling.new_cdf(count), out)
     offspring = np.array([np.bincount(row[:count], minlength=count) for row in out])
     assert np.abs(offspring - count * weights).max() < 1
     assert not offspring[:, weights == 0].any()
@@ -64,7 +64,7 @@ def test_systematic_offspring_are_unbiased_and_within_one_of_their_mean(count):
 @pytest.mark.parametrize("count", COUNTS)
 def test_independent_draws_follow_the_weights(count):
     weights, out = uneven_weights(count), workspace(200_000, dtype=np.int32)
-    _independent(new_stream(2), in_workspace(weights), count, resampling.new_urn(count), out)
+    _independent(new_stream(2), in_workspace(weights), count, resampling.new_cdf(count), out)
     assert_frequencies(np.bincount(out, minlength=count), weights)
     with np.errstate(divide="ignore"):
         _one_by_one(

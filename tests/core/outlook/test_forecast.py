@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from backsim_core.data.times import continued
 from backsim_core.errors import JobError
-from backsim_core.jobs.future import continued
 from tests.core.exact import Linear
 from tests.core.models import (
     AR,

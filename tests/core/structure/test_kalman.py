@@ -6,11 +6,11 @@ import pytest
 from scipy import stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
+from backsim_core.algorithms.kalman import kalman as kalman_pass
+from backsim_core.algorithms.kalman.kalman import Kalman
 from backsim_core.errors import JobError
-from backsim_core.exact import kalman_pass
-from backsim_core.exact.kalman_pass import Kalman
-from backsim_core.language.checker import check_text
-from backsim_core.language.linear import not_linear_gaussian
+from backsim_core.model.checker import check_text
+from backsim_core.model.linear import not_linear_gaussian
 from backsim_core.numerics.streams import new_stream
 from tests.core.exact import Linear
 from tests.core.models import (

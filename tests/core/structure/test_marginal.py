@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from backsim_core.algorithms.smoothing import history
+from backsim_core.engine.model_report import check_model
 from backsim_core.errors import JobError
-from backsim_core.jobs.model_report import check_model
 from backsim_core.limits import Limits
-from backsim_core.smoothers import history
 from tests.core.models import NAN, PLANE, PLANE_DATA, PLANE_EXACT, PLANE_Y, one_state
 from tests.core.structure import switching
 from tests.core.structure.test_kalman import TREND, moments, random_model

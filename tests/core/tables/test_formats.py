@@ -14,8 +14,8 @@ import pandas as pd
 import polars as pl
 import pytest
 
+from backsim_core.data.tables import ReadOptions, TableLimits, TooLargeError, read_table
 from backsim_core.errors import JobError
-from backsim_core.jobs.tables import ReadOptions, TableLimits, TooLargeError, read_table
 
 COLUMNS = {"day": ["2020-01-01", "2020-01-02", "2020-01-04"], "y": [1.234, None, 3], "n": [4, 5, 6]}
 FRAME = pd.DataFrame(COLUMNS).assign(

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from backsim_core.data.tables import parse_options, read_table
 from backsim_core.errors import JobError
-from backsim_core.jobs.tables import parse_options, read_table
 
 CLEAN = "year,depth\n1871,1026.28\n1872,\n1873,-0.04\n1874,7\n"
 COLUMNS = {"year": [1871, 1872, 1873, 1874], "depth": [1026.28, None, -0.04, 7]}

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from backsim_core.jobs.protocol import Arrays
+from backsim_core.protocol.checkpoints import Arrays
 from backsim_worker.store.connection import Store
 
 CHUNK_BYTES = 2**21

@@ -4,8 +4,8 @@ import json
 from dataclasses import dataclass
 from typing import Self
 
-from backsim_core.jobs import engine
-from backsim_core.jobs.progress import Span, span_of
+from backsim_core import engine
+from backsim_core.engine.progress import Span, span_of
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,9 @@ import secrets
 import socket
 from dataclasses import dataclass, replace
 
-from backsim_core.jobs.engine import Sequel
-from backsim_core.jobs.protocol import Arrays, Outcome, Slice, Timing
+from backsim_core.engine import NextRound
+from backsim_core.protocol.checkpoints import Arrays
+from backsim_core.protocol.units import Outcome, Slice, Timing
 from backsim_worker.store.blobs import VanishedError, batches, pack_arrays, read_arrays
 from backsim_worker.store.connection import Store, job_key
 from backsim_worker.store.rounds import Round
@@ -85,16 +86,16 @@ def commit(
     return replace(claim, unit=claim.units, slices_done=0) if must_combine else None, calls
 
 
-def next_round(store: Store, claim: Claim, sequel: Sequel, following: Round) -> tuple[bool, int]:
+def next_round(store: Store, claim: Claim, asked: NextRound, following: Round) -> tuple[bool, int]:
     """Replace the job's request and open its units. Return whether it was, and the calls."""
     is_done, calls = store.run(
         "next_round",
         *claim.fence,
         *following.arguments,
-        float(sequel.timing.compile_seconds),
-        float(sequel.timing.compute_seconds),
-        int(bool(sequel.states)),
-        *_stage(store, claim, "work", _checkpoints(store, claim, sequel.states or [])),
+        float(asked.timing.compile_seconds),
+        float(asked.timing.compute_seconds),
+        int(bool(asked.states)),
+        *_stage(store, claim, "work", _checkpoints(store, claim, asked.states or [])),
     )
     return bool(is_done), calls
 

@@ -1,0 +1,80 @@
+"""Say why a pass over the rows stopped."""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
+
+import numpy as np
+
+from backsim_core.algorithms.problem import Problem
+from backsim_core.errors import JobError, ModelError
+from backsim_core.ir.expressions import Expr, evaluate
+from backsim_core.model.blame import blame
+from backsim_core.model.model import Draw
+from backsim_core.numerics.arrays import Floats
+
+_PARTICLES_EXAMINED = 10_000
+
+
+def nan_error(
+    problem: Problem,
+    step: int,
+    known: Mapping[Expr, Any],
+    index: int,
+    weighed: Sequence[Draw],
+    by_proposal: bool = False,
+) -> JobError:
+    """`known` holds numbers, and arrays over particles in which `index` is the one at fault.
+
+    `by_proposal` says that the model's `proposal:` block moved the particles.
+    """
+    model, place = problem.model, problem.series.place(step)
+    own = {
+        node: value[index % len(value)] if np.ndim(value) else value
+        for node, value in known.items()
+    }
+    blocks = [model.transition if step else model.initial, model.observation]
+    if step and by_proposal:
+        blocks.insert(0, model.proposal)
+        weighed = [*weighed, *model.proposal.draws, *model.transition.draws]
+    found = blame(blocks, weighed, own)
+    if found is None:
+        message = (
+            f"At {place} the model's density is too large or too small for a number to hold. "
+            "Look for an sd below 1e-13 of its value, or for explosive dynamics."
+        )
+        return JobError("overflow", message + _under(problem, own))
+    site, reason = found
+    message = f"At {place}, {reason} in `{site.text}`.{_under(problem, own)}"
+    return ModelError(message, site.line, site.column, "not_a_number")
+
+
+def zero_weight_error(problem: Problem, step: int, known: Mapping[Expr, Any]) -> JobError:
+    draws = problem.model.observation.draws
+    some = {
+        node: value[:_PARTICLES_EXAMINED] if np.ndim(value) else value
+        for node, value in known.items()
+    }
+    densities = evaluate([draw.log_density for draw in draws], some)
+    impossible = [np.mean(np.isinf(densities.get(draw.log_density, 0.0))) for draw in draws]
+    # Where no one statement rules out every particle, they do it between them.
+    least = 1.0 if max(impossible) == 1 else min(max(impossible), 1e-9)
+    culprits = [draw for draw, share in zip(draws, impossible, strict=True) if share >= least]
+    seen = [value for draw in culprits for value in draw.values if not np.isnan(known[value])]
+    return JobError(
+        "zero_likelihood",
+        f"At {problem.series.place(step)} every particle gives zero likelihood to "
+        + " and ".join(f"column '{value.key[0]}' = {known[value]:.12g}" for value in seen)
+        + f", under {' and '.join(str(draw.site) for draw in culprits)}. Check that value, widen "
+        f"the distribution, or use more particles.{_under(problem, known)}",
+    )
+
+
+def _under(problem: Problem, known: Mapping[Expr, Any]) -> str:
+    free = [node for node in problem.model.parameter_leaves if node.key not in problem.fixed]
+    values = ", ".join(f"{node.key} = {np.median(known[node]):.6g}" for node in free)
+    return f" The parameters were {values}." if free else ""
+
+
+def first_nan(lines: Annotated[Floats, "line particle"], count: int) -> int:
+    """The first of `count` particles that has a NaN in any line."""
+    return int(np.argmax(np.isnan(lines[:, :count]).any(axis=0)))

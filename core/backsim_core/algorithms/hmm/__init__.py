@@ -1,0 +1,1 @@
+"""The forward-backward algorithm, for hidden Markov models with finitely many states."""

@@ -1,0 +1,1 @@
+"""The likelihood as a function of the parameters, and the search for a place to start."""

@@ -1,0 +1,88 @@
+"""Points at which a search might begin.
+
+A vague prior's own draws are mostly absurd, and a point near the origin is absurd for data in
+the thousands, so both kinds are offered.
+"""
+
+from typing import Annotated, Any
+
+import numpy as np
+
+from backsim_core.algorithms.problem import Problem, by_leaf
+from backsim_core.codegen.kernel import compile_kernel, shared
+from backsim_core.ir.expressions import Expr, evaluate, substitute
+from backsim_core.model.distributions.entry import Noise
+from backsim_core.model.unconstrained import constrained, coordinates, unconstrained
+from backsim_core.numerics.arrays import Floats, Indices, workspace
+from backsim_core.numerics.streams import Stream
+
+
+class Candidates:
+    def __init__(self, problem: Problem, stream: Stream, random: np.random.Generator) -> None:
+        self._problem, self._random = problem, random
+        model, free = problem.model, problem.free
+        self._values, self._coordinates = constrained(model, free)[0], unconstrained(model, free)
+        self._given = {**problem.fixed, **problem.start}
+        noise = self._noise = Noise()
+        drawn: dict[Expr, Expr] = {}
+        for draw in model.priors.draws:
+            for value, sample in zip(
+                draw.values, draw.given_that(drawn).sample(noise), strict=True
+            ):
+                if value.key not in self._given:
+                    drawn[value] = sample
+        shocks = [*noise.normals, *noise.uniforms]
+        kernel = compile_kernel(
+            substitute(model.parameter_leaves, drawn),
+            shared(model.parameter_leaves),
+            shared(shocks),
+        )
+        self._drawn, given, self._shocks = (
+            workspace(size, 1) for size in (*[len(model.parameters)] * 2, len(shocks))
+        )
+        given[:, 0] = [self._given.get(name, 0.0) for name in model.parameters]
+        self._draw = kernel.bind(1, self._drawn, given, self._shocks, stream=stream)
+
+    def from_prior(self) -> Floats:
+        normals, uniforms = len(self._noise.normals), len(self._noise.uniforms)
+        self._shocks[:, 0] = [*self._random.normal(size=normals), *self._random.random(uniforms)]
+        self._draw()
+        return self._point_of(
+            dict(zip(self._problem.model.parameter_leaves, self._drawn[:, 0], strict=True))
+        )
+
+    def near_origin(self) -> Floats:
+        problem, known = self._problem, by_leaf(self._given)
+        point = self._random.uniform(-2, 2, len(problem.free))
+        mapped = evaluate(
+            self._values, known | dict(zip(coordinates(problem.free), point, strict=True))
+        )
+        pairs = zip(problem.model.parameter_leaves, self._values, strict=True)
+        return self._point_of({parameter: mapped[value] for parameter, value in pairs} | known)
+
+    def _point_of(self, parameters: dict[Expr, Any]) -> Floats:
+        found = evaluate(self._coordinates, parameters)
+        return np.array([found[coordinate] for coordinate in self._coordinates])
+
+
+def near_the_data(
+    problem: Problem, ends: Annotated[Indices, "coordinate"], random: np.random.Generator
+) -> Floats:
+    """Near the origin, or near the level and sd of an observed column.
+
+    `ends` gives, by axis, how many ends of its domain are finite.
+    """
+    model, name = problem.model, random.choice(problem.model.observed)
+    line = problem.series.table[[node.key for node in model.columns_read].index((name, 0))]
+    seen = line[: problem.series.steps][~np.isnan(line[: problem.series.steps])]
+    with np.errstate(all="ignore"):
+        level, sd = (seen.mean(), seen.std()) if len(seen) > 1 else (0.0, 1.0)
+        # A positive parameter may be a standard deviation, a variance, a precision or a level.
+        sizes = np.log([1, sd, sd**2, sd**-2, abs(level), 1 / abs(level)])
+    sizes[~np.isfinite(sizes)] = 0.0
+    is_shared = random.random() < 0.5
+    chosen = random.choice(sizes[:4]) if is_shared else random.choice(sizes, len(ends))
+    anywhere = random.choice([0.0, 0.0, 0.0, level, *sizes[[1, 2, 4]]], len(ends))
+    jitter = random.uniform(-2, 2, len(ends))
+    unbounded = anywhere * (random.random() < 0.7) + jitter * 10 ** random.uniform(-3, 0)
+    return np.choose(ends, [unbounded, chosen + jitter, jitter])

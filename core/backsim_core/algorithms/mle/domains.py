@@ -1,0 +1,136 @@
+"""Where each free parameter may lie: its prior's support, or what the model's use of it allows."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from backsim_core.algorithms.problem import Problem, by_leaf
+from backsim_core.errors import JobError
+from backsim_core.ir.expressions import Expr, as_expr, evaluate, in_order, is_nan, leaf
+from backsim_core.model.distributions.entry import Distribution, argument
+from backsim_core.model.model import Block, Draw, Model
+from backsim_core.model.syntax import Site
+from backsim_core.numerics.arrays import Floats
+
+Interval = tuple[float, float]
+_FLAT = Distribution(
+    "Flat",
+    [argument("low"), argument("high")],
+    draw=lambda *_: math.nan,
+    log_density=lambda *_: [],
+    log_bound=lambda *_: [],
+    limits=lambda low, high: (low, high),
+    open_limits=True,
+)
+_PIECES = ((-math.inf, -1.0), (-1.0, 0.0), (0.0, 1.0), (1.0, math.inf))
+_PROBES = 400
+
+
+def flattened(problem: Problem) -> Model:
+    """The model, with a flat prior over each free parameter's domain in place of its own."""
+    return _flattened(problem.model, problem.free, tuple(bare_domains(problem).items()))
+
+
+@lru_cache(maxsize=64)
+def _flattened(
+    model: Model, free: tuple[str, ...], bare: tuple[tuple[str, Interval], ...]
+) -> Model:
+    def flat(site: Site, value: Expr, limits: Any) -> Draw:
+        pairs = zip(_FLAT.arguments, limits, strict=True)
+        return Draw(site, _FLAT, [(own.forms[0], as_expr(limit)) for own, limit in pairs], [value])
+
+    draws = [flat(Site(1, 1, name), leaf("parameter", name), limits) for name, limits in bare]
+    for draw in model.priors.draws:
+        draws += [flat(draw.site, value, draw.limits) for value in draw.values if value.key in free]
+    return replace(model, priors=Block(draws))
+
+
+def check_parameters(problem: Problem) -> None:
+    if not problem.free:
+        message = (
+            "There is nothing to fit: the model has no parameter that 'parameters' leaves open. "
+            "The task 'filter' gives the log-likelihood at fixed values."
+        )
+        raise JobError("invalid_parameter", message)
+    for draw in problem.model.priors.draws:
+        for value in draw.values:
+            if draw.distribution.discrete and value.key in problem.free:
+                raise JobError(
+                    "invalid_parameter",
+                    f"The task 'fit' estimates only continuous parameters, but {draw.site} makes "
+                    f"'{value.key}' a whole number. Fix it in 'parameters' and compare the fits at "
+                    "several values, or use the task 'sample'.",
+                )
+    for name, (low, high) in bare_domains(problem).items():
+        if name in problem.start and not low < problem.start[name] < high:
+            raise JobError(
+                "invalid_parameter",
+                f"{name} = {problem.start[name]:g} in 'start' is not strictly between {low:g} and "
+                f"{high:g}, the range in which the model is defined.",
+            )
+
+
+def bare_domains(problem: Problem) -> dict[str, Interval]:
+    """For each free parameter with no prior, an interval whose ends are -1, 0, 1 or infinite.
+
+    A piece of the line is given up if some one requirement, such as a positive variance, fails
+    there at every probe of the other parameters, the rows and positive states.
+    """
+    model = problem.model
+    ranges: dict[str, Interval] = dict.fromkeys(problem.free, (-math.inf, math.inf))
+    for draw in model.priors.draws:
+        low, high = (limit.number for limit in draw.limits)
+        known = -math.inf if low is None else low, math.inf if high is None else high
+        ranges.update((value.key, known) for value in draw.values if value.key in ranges)
+    with_prior = {value.key for draw in model.priors.draws for value in draw.values}
+    bare = [name for name in problem.free if name not in with_prior]
+    blocks = (model.initial, model.transition, model.observation) if bare else ()
+    conditions = [~is_nan(node) for block in blocks for node in block.expressions]
+    conditions += [r.condition for b in blocks for draw in b.draws for r in draw.requirements()]
+    readers = {name: _reading(conditions, name) for name in bare}
+    # In (1 - phi^2) * tau, the range of phi shows only once tau is known to be positive.
+    for name in bare * 2:
+        allowed = _allowed_pieces(problem, readers[name], name, ranges)
+        ranges[name] = (allowed[0][0], allowed[-1][1]) if allowed else ranges[name]
+    return {name: ranges[name] for name in bare}
+
+
+def _reading(conditions: list[Expr], name: str) -> list[Expr]:
+    reached = {leaf("parameter", name)}
+    for node in in_order(conditions):
+        if not reached.isdisjoint(node.operands):
+            reached.add(node)
+    return [condition for condition in dict.fromkeys(conditions) if condition in reached]
+
+
+def _allowed_pieces(
+    problem: Problem, conditions: list[Expr], name: str, ranges: dict[str, Interval]
+) -> list[Interval]:
+    random, series = np.random.default_rng(0), problem.series
+    probes = {other: _probes(random, *limits) for other, limits in ranges.items()}
+    probes[name] = np.array([_probes(random, *piece) for piece in _PIECES])
+    rows = series.table[:, random.integers(0, series.steps, _PROBES)]
+    known = by_leaf(probes) | by_leaf(problem.fixed)
+    known |= zip(problem.model.columns_read, rows, strict=True)
+    for node in in_order(conditions):
+        if node.op in ("current", "previous"):
+            known[node] = np.ceil(_probes(random, 0, math.inf) * 64) / 64
+    values, is_allowed = evaluate(conditions, known), np.ones(len(_PIECES), dtype=bool)
+    for condition in conditions:
+        can_hold = (values[condition] == 1).any(axis=-1)
+        is_allowed &= can_hold | ~can_hold.any()
+    return [piece for piece, kept in zip(_PIECES, is_allowed, strict=True) if kept]
+
+
+def _probes(random: np.random.Generator, low: float, high: float) -> Floats:
+    """Spread over many orders of magnitude, and close to each finite end.
+
+    None is so large that its exponential underflows, since zero would pass for either sign.
+    """
+    size, sign = 10 ** random.uniform(-3, 2.3, _PROBES), random.choice([-1.0, 1.0], _PROBES)
+    if math.isfinite(low) and math.isfinite(high):
+        return low + (high - low) * size / (1 + size)
+    return low + size if math.isfinite(low) else high - size if math.isfinite(high) else sign * size

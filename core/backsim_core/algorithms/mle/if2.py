@@ -1,0 +1,104 @@
+"""Iterated filtering (IF2; Ionides, Nguyen, Atchadé, Stoev and King, 2015).
+
+Each particle carries its own parameters, which take a random walk along the rows and are
+resampled with its states. As the walk cools, the swarm closes on a peak of the likelihood. It
+needs only draws of the states and the observations' densities, and costs O(N T) an iteration.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from backsim_core.algorithms.mle.scale import Scale
+from backsim_core.algorithms.mle.surface import ParticleSurface
+from backsim_core.algorithms.mle.widths import axis_widths
+from backsim_core.algorithms.smc.forward_kernels import ForwardKernels, compile_move
+from backsim_core.algorithms.smc.forward_pass import FilterSettings, ForwardPass
+from backsim_core.algorithms.smc.proposals import Propagator, Proposal
+from backsim_core.codegen.kernel import shared, varying
+from backsim_core.codegen.row_table import RowTable
+from backsim_core.ir.expressions import (
+    ZERO,
+    every,
+    is_nan,
+    leaves,
+    maximum,
+    minimum,
+    substitute,
+    where,
+)
+from backsim_core.model.distributions.entry import Noise
+from backsim_core.model.model import slots
+from backsim_core.numerics.arrays import Floats
+from backsim_core.numerics.shapes import Point
+from backsim_core.protocol.checkpoints import Arrays
+
+_FIRST_WALK = 2.0
+"""The standard deviation of the walk over all the rows, in widths of the likelihood."""
+
+
+def if2(
+    surface: ParticleSurface,
+    point: Point,
+    memory: Arrays,
+    iterations: range,
+    count: int,
+    cooling: float,
+) -> Iterator[Floats]:
+    problem = surface.problem
+    kernels = swarm_kernels(surface.scale, surface.proposal)
+    forward = ForwardPass(problem, FilterSettings(count, surface.proposal), kernels=kernels)
+    writer, own = surface.scale.writer(forward.parameters), slice(-1 - len(point), -1)
+    widths = memory["widths"] = axis_widths(surface, point, memory.get("widths"))
+    # Half of the walk comes before the first row, which is all that an initial value gets.
+    shares = np.full(forward.reference.shape[1], math.sqrt(0.5 / forward.steps))
+    shares[0] = math.sqrt(0.5)
+    swarm = memory.get("swarm", np.tile(point[:, None], count))
+    for iteration in iterations:
+        # 1. Cool the random walk.
+        size = _FIRST_WALK * cooling ** ((iteration - 1) / 50)
+        forward.reference[own.start + 1 :] = size * np.outer(widths, shares)
+        # 2. Filter, perturbing each particle's parameters at every step.
+        forward.particles_at(-1)[own, :count] = swarm
+        writer.move_to(point)
+        for _ in forward.run(surface.stream):
+            surface.budget.check()
+        # 3. The last particles' parameters are the next iteration's swarm.
+        last = forward.particles_at(forward.steps - 1)[:, :count]
+        weights = np.exp(last[-1] - last[-1].max())
+        chosen = surface.random.choice(count, count, p=weights / weights.sum())
+        swarm = memory["swarm"] = last[own, chosen]
+        point = swarm.mean(axis=1)
+        yield point
+
+
+def swarm_kernels(scale: Scale, proposal: Proposal) -> ForwardKernels:
+    """The coordinates are further slots, and the reference holds the size of each one's step."""
+    model, size = scale.problem.model, len(scale.axes)
+    count = model.slot_count + size
+    previous, sizes = slots("previous", count + 1), slots("reference", count)
+    moves = []
+    for is_first in (True, False):
+        propagator = Propagator(model, Noise(), is_first)
+        drawn, log_weight = propagator.move(proposal)
+        walked = [
+            minimum(maximum(before + step * propagator.noise.normal(), -end), end)
+            for before, step, end in zip(
+                previous[-1 - size : -1], sizes[-size:], scale.farthest.tolist(), strict=True
+            )
+        ]
+        values = substitute(scale.values, dict(zip(scale.axes, walked, strict=True)))
+        own = dict(zip(model.parameter_leaves, values, strict=True))
+        *drawn, log_weight = outputs = substitute([*drawn, log_weight], own)
+        # A particle whose parameters leave the model undefined dies, and the rest go on.
+        lives = every(~is_nan(node) for node in outputs) & (log_weight < math.inf)
+        log_weight = where(lives, log_weight, -math.inf) + (ZERO if is_first else previous[-1])
+        moves.append(
+            ([*(where(lives, x, 0) for x in drawn), *walked, log_weight], propagator.noise)
+        )
+    table = RowTable(model, [node for outputs, _ in moves for node in outputs])
+    sources = table.source, varying(previous), shared(sizes)
+    inherited = [node.key for node in leaves(moves[1][0], "previous") if node.key < count]
+    first, later = (compile_move(outputs, noise, *sources) for outputs, noise in moves)
+    return ForwardKernels(count, inherited, table, first, later)

@@ -1,0 +1,69 @@
+"""The unconstrained scale on which every fit works. A point holds a coordinate for each axis."""
+
+import math
+from dataclasses import replace
+from typing import Annotated, Any
+
+import numpy as np
+
+from backsim_core.algorithms.likelihood.objective import Transform
+from backsim_core.algorithms.mle.domains import flattened
+from backsim_core.algorithms.problem import Problem, by_leaf
+from backsim_core.ir.derivatives import jacobian
+from backsim_core.ir.expressions import evaluate
+from backsim_core.model.unconstrained import constrained, coordinates, unconstrained
+from backsim_core.numerics.arrays import Floats
+from backsim_core.numerics.shapes import ParameterBlock, Point
+
+# Past these, a value rounds onto the end of its interval, or its square overflows.
+_FARTHEST = (math.inf, 300.0, 30.0)
+_LONGEST_STRIDE = 2.0
+
+
+class Scale:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.names = problem, problem.free
+        self.flat = replace(problem, model=flattened(problem))
+        """The same problem with no prior but its support."""
+        model = self.flat.model
+        self.axes = coordinates(self.names)
+        self.values = constrained(model, self.names)[0]
+        """Each of the model's parameters, from the `axes` and the fixed parameters."""
+        self._free_values = [self.values[model.parameters.index(name)] for name in self.names]
+        limits = {draw.values[0].key: draw.limits for draw in model.priors.draws}
+        self.ends = np.array(
+            [sum(not math.isinf(end.number or 0) for end in limits[name]) for name in self.names]
+        )
+        """By axis, how many ends of its domain are finite."""
+        self.farthest = np.take(_FARTHEST, self.ends)
+
+    def writer(self, parameters: ParameterBlock) -> Transform:
+        return Transform(self.flat, parameters)
+
+    def parameters_at(self, points: Annotated[Floats, "... coordinate"]) -> Floats:
+        """The free parameters, along the last axis as the coordinates are."""
+        found = self._at(self._free_values, points)
+        return np.stack([found[value] for value in self._free_values], axis=-1)
+
+    def jacobian_at(self, point: Point) -> Floats:
+        rows = jacobian(self._free_values, self.axes)
+        found = self._at([entry for row in rows for entry in row], point)
+        return np.array([[found[entry] for entry in row] for row in rows])
+
+    def with_start(self, point: Point) -> Floats:
+        """`point`, but for the parameters that the job's `start` gives."""
+        problem = self.problem
+        given = dict(zip(self.names, self.parameters_at(point), strict=True)) | dict(problem.start)
+        inverses = unconstrained(self.flat.model, self.names)
+        found = evaluate(inverses, by_leaf(given) | by_leaf(problem.fixed))
+        is_given = [name in problem.start for name in self.names]
+        return np.where(is_given, [found[inverse] for inverse in inverses], point)
+
+    def moved(self, point: Point, step: Point) -> Floats:
+        """A step, shortened so that it cannot leap onto the plateau beside a limit."""
+        stride = np.abs(step[self.ends > 0]).max(initial=_LONGEST_STRIDE)
+        return np.clip(point + step * (_LONGEST_STRIDE / stride), -self.farthest, self.farthest)
+
+    def _at(self, roots: Any, points: Annotated[Floats, "... coordinate"]) -> Any:
+        known = dict(zip(self.axes, np.moveaxis(points, -1, 0), strict=True))
+        return evaluate(roots, known | by_leaf(self.problem.fixed))

@@ -1,0 +1,75 @@
+"""Where a fit starts: the best candidate, after a short coordinate ascent."""
+
+import math
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from backsim_core.algorithms.likelihood.candidates import near_the_data
+from backsim_core.algorithms.likelihood.search import MOST_CANDIDATES, Search, movable_axes
+from backsim_core.algorithms.mle.surface import LEAST_PARTICLES, Surface, most_particles
+from backsim_core.numerics.arrays import Floats
+from backsim_core.numerics.shapes import Point
+
+_CANDIDATES_PER_AXIS, _PASSES = 8, 4
+
+
+def find_start(surface: Surface, uses_start: bool) -> Floats:
+    scale, problem = surface.scale, surface.problem
+    movable = movable_axes(problem) if uses_start else list(range(len(scale.names)))
+    search = Search(surface.log_likelihood, lambda: surface.failure, movable)
+
+    def candidates() -> Iterator[Floats]:
+        for tried in count(1):
+            point = near_the_data(problem, scale.ends, surface.random)
+            yield scale.with_start(point) if uses_start else point
+            if search.value == -math.inf and tried == (MOST_CANDIDATES // 2 if movable else 2):
+                surface.resize(min(20 * LEAST_PARTICLES, most_particles(problem)), 1.0)
+
+    search.scatter(candidates(), _CANDIDATES_PER_AXIS * (len(movable) + 2))
+    point = search.point
+    strides = np.where(scale.ends > 0, 1.0, np.maximum(0.5, np.abs(point) / 4))
+    for _ in range(_PASSES if movable else 0):
+        # Judged afresh, since the best of many noisy estimates is too high.
+        log_likelihood = surface.log_likelihood(point)
+        for axis in movable:
+            if scale.ends[axis] == 1:
+                point, log_likelihood = _jump(surface, point, log_likelihood, axis)
+            point, log_likelihood, strides[axis] = _climb(
+                surface, point, log_likelihood, axis, strides[axis]
+            )
+    return point
+
+
+def _jump(surface: Surface, point: Point, log_likelihood: float, axis: int) -> tuple[Floats, float]:
+    """A rate that is wrong by orders of magnitude often lies on a plateau, which steps miss."""
+    origin, farthest = point, surface.scale.farthest
+    for distance in np.array([-3, 3, -5, 5, -7, 7]) + surface.random.uniform(-1, 1):
+        trial = np.clip(origin + distance * np.eye(len(point))[axis], -farthest, farthest)
+        if (found := surface.log_likelihood(trial)) > log_likelihood + 4:
+            point, log_likelihood = trial, found
+    return point, log_likelihood
+
+
+def _climb(
+    surface: Surface, point: Point, log_likelihood: float, axis: int, stride: float
+) -> tuple[Floats, float, float]:
+    """Only clear gains are taken, so that it does not wander out along a plateau."""
+    unit, scale = np.eye(len(point))[axis], surface.scale
+    for _ in range(4):
+        for step in (stride, -stride):
+            moves = 0
+            while moves < 60:
+                trial = scale.moved(point, step * unit)
+                if not (found := surface.log_likelihood(trial)) > log_likelihood + 0.5:
+                    break
+                point, log_likelihood, step, moves = trial, found, 2 * step, moves + 1
+            if moves:
+                return (
+                    point,
+                    log_likelihood,
+                    min(abs(step) / 4, 1.0 if scale.ends[axis] else math.inf),
+                )
+        stride /= 3
+    return point, log_likelihood, 27 * stride

@@ -1,0 +1,214 @@
+"""The log-likelihood as a fit measures it: how noisy it is, and what it costs to sharpen."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from backsim_core.algorithms.kalman.kalman import operations_per_step
+from backsim_core.algorithms.likelihood.likelihood import KalmanLikelihood, ParticleLikelihood
+from backsim_core.algorithms.likelihood.objective import Objective
+from backsim_core.algorithms.mle.complete_data import CompleteData
+from backsim_core.algorithms.mle.path_sums import Paths, whole_paths
+from backsim_core.algorithms.mle.scale import Scale
+from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.smc.forward_loop import ESS
+from backsim_core.algorithms.smc.forward_pass import FilterSettings, ForwardPass, bytes_per_step
+from backsim_core.algorithms.smc.proposals import Proposal
+from backsim_core.algorithms.smoothing.backward_sampler import BackwardSampler
+from backsim_core.algorithms.smoothing.ffbsi import UNLIMITED, RejectionSampler
+from backsim_core.algorithms.smoothing.history import Progress, steps_kept
+from backsim_core.algorithms.statistics import state_statistics, statistics_of
+from backsim_core.errors import JobError
+from backsim_core.model.structure import no_transition_density
+from backsim_core.numerics.arrays import padded, workspace
+from backsim_core.numerics.shapes import Point
+from backsim_core.numerics.streams import Stream
+from backsim_core.protocol.budget import Budget
+from backsim_core.protocol.checkpoints import Arrays
+
+LEAST_PARTICLES, FINAL_PASSES, DRAWN_NUMBERS = 256, 16, 4_000_000
+PASS_WORK, _CALL_WORK, _MEAN_WORK = 3e7, 5e4, 4e8
+"""The most for one pass, the least for any, and the most for one `mean_log_likelihood`."""
+_MOST_PARTICLES, _HISTORY_BYTES = 50_000, 300 * 2**20
+_VARIANCE, _PILOT_RUNS = 0.3, 10
+_FINAL_PARTICLES, _FINAL_PATHS = 2048, 1024
+
+
+class Surface:
+    noise = 0.0
+    """The standard deviation of one `log_likelihood`."""
+    is_exact = True
+    objective: Objective
+    cost: float
+    """The `work` of one `log_likelihood`."""
+
+    def __init__(self, scale: Scale, stream: Stream, budget: Budget) -> None:
+        self.scale, self.problem, self.stream, self.budget = scale, scale.problem, stream, budget
+        self.random = np.random.default_rng(stream)
+        self.work = 0.0
+        """Done so far, in units of about one normal draw or one density."""
+        self.failure: JobError | None = None
+
+    @cached_property
+    def complete(self) -> CompleteData:
+        return CompleteData(self.scale, self.budget.check)
+
+    @property
+    def has_run_out_of_digits(self) -> bool:
+        """Whether the last failure was of arithmetic, and says nothing of the likelihood."""
+        return self.failure is not None and self.failure.code == "overflow"
+
+    def log_likelihood(self, point: Point) -> float:
+        """Minus infinity where the data are impossible or the model is undefined."""
+        self.budget.check()
+        self.work += self.cost
+        value = self.objective.log_likelihood(point, self.budget)
+        if value == -math.inf:
+            self.failure = self.objective.failure
+        return value
+
+    def mean_log_likelihood(self, point: Point, error: float, floor: float = -math.inf) -> float:
+        """To about this standard error, unless it is clearly below `floor`.
+
+        The mean is of the likelihood itself, in which a filter that lost its way counts for little.
+        """
+        estimates = [self.log_likelihood(point)]
+        while (standard_error := self.noise / len(estimates) ** 0.5) > self.attainable(error):
+            if _log_mean(estimates) + 3 * standard_error <= floor:
+                break
+            estimates.append(self.log_likelihood(point))
+        return _log_mean(estimates)
+
+    def attainable(self, error: float) -> float:
+        """This error, or the least that `mean_log_likelihood` can afford."""
+        return max(error, self.noise / min(10, math.sqrt(_MEAN_WORK / self.cost)))
+
+    def resize(self, particles: int, noise: float) -> None:
+        """Go on as an earlier `calibrate` left things."""
+
+    def calibrate(self, point: Point, most_work: float) -> tuple[int, float]:
+        """Make the noise near `point` small. Returns the particles and the noise."""
+        return 0, 0.0
+
+    def conclusion(self, point: Point) -> Arrays:
+        """Independent `estimates` of the log-likelihood, and the smoothed states' `statistics`."""
+        raise NotImplementedError
+
+
+class KalmanSurface(Surface):
+    def __init__(self, scale: Scale, stream: Stream, budget: Budget) -> None:
+        super().__init__(scale, stream, budget)
+        likelihood = KalmanLikelihood(self.problem)
+        self._kalman, self.objective = likelihood.kalman, Objective(scale.flat, likelihood, stream)
+        self._kalman.report = lambda _: budget.check()
+        self.cost = _CALL_WORK + self.problem.series.steps * operations_per_step(self.problem) / 50
+
+    def conclusion(self, point: Point) -> Arrays:
+        self.objective.transform.move_to(point)
+        estimate, states = self._kalman.filter(), len(self.problem.model.states)
+        statistics = state_statistics(self._kalman.smoothed(), states)
+        return {"estimates": np.array([estimate]), "statistics": statistics}
+
+
+class ParticleSurface(Surface):
+    is_exact = False
+
+    def __init__(self, scale: Scale, stream: Stream, budget: Budget, proposal: Proposal) -> None:
+        super().__init__(scale, stream, budget)
+        self.proposal = proposal
+        self.resize(LEAST_PARTICLES, 1.0)
+
+    def resize(self, particles: int, noise: float) -> None:
+        self.particles, self.noise = particles, noise
+        forward = ForwardPass(self.problem, FilterSettings(particles, self.proposal))
+        self.objective = Objective(self.scale.flat, ParticleLikelihood(forward), self.stream)
+        self.cost = _CALL_WORK + particles * particle_cost(self.problem)
+
+    def calibrate(self, point: Point, most_work: float) -> tuple[int, float]:
+        most = most_particles(self.problem, most_work)
+        for _ in range(4):
+            estimates = np.array([self.log_likelihood(point) for _ in range(_PILOT_RUNS)])
+            variance = estimates.var(ddof=1) if np.isfinite(estimates).all() else 10.0
+            wanted = self.particles * min(max(variance / _VARIANCE, 0.25), 16)
+            particles = padded(math.ceil(min(most, max(LEAST_PARTICLES, wanted))))
+            growth = particles / self.particles
+            self.resize(particles, math.sqrt(variance / growth))
+            if 0.4 < growth < 2.5:
+                break
+        return self.particles, self.noise
+
+    def conclusion(self, point: Point) -> Arrays:
+        states, steps = len(self.problem.model.states), self.problem.series.steps
+        in_all = min(_FINAL_PATHS, DRAWN_NUMBERS // (steps * self.problem.model.slot_count))
+        ample = min(_FINAL_PARTICLES, most_particles(self.problem, PASS_WORK / 10))
+        smoother = Smoother(self, max(self.particles, ample))
+        paths, estimates, ess = [], [], np.zeros(steps)
+        for _ in range(FINAL_PASSES):
+            drawn = smoother.draw(point, max(1, in_all // FINAL_PASSES))
+            paths.append(drawn.current[:, :states, :steps].T.copy())
+            estimates.append(smoother.forward.log_likelihood)
+            ess += smoother.forward.cloud.records[:, ESS] / FINAL_PASSES
+        joined = np.concatenate(paths, axis=-1)
+        found = {"statistics": statistics_of(joined), "paths": joined, "ess": ess}
+        return found | {"estimates": np.array(estimates)}
+
+
+class Smoother:
+    """Smoothed paths by backward simulation, or by lineage where there is no transition density."""
+
+    def __init__(self, surface: ParticleSurface, particles: int) -> None:
+        problem = surface.problem
+        self._surface, self._by_lineage = surface, bool(no_transition_density(problem.model))
+        settings = FilterSettings(particles, surface.proposal)
+        self.forward = ForwardPass(
+            problem, settings, steps_kept(problem, particles), self._by_lineage
+        )
+        self._writer = surface.scale.writer(self.forward.parameters)
+        self._cost = particle_cost(problem)
+
+    def at(self, point: Point) -> ForwardPass:
+        self._surface.work += _CALL_WORK + self._cost * self.forward.cloud.size
+        self._writer.move_to(point)
+        self.forward.use_parameters()
+        return self.forward
+
+    def draw(self, point: Point, count: int) -> Paths:
+        surface, forward = self._surface, self.at(point)
+        lines, steps = surface.problem.model.slot_count, forward.steps
+        surface.work += 4 * (_CALL_WORK + self._cost * count)
+        sampler = (
+            BackwardSampler(forward, count)
+            if self._by_lineage
+            else RejectionSampler(forward, count, UNLIMITED, adapts=True)
+        )
+        sampler.batch = sampler.batch._replace(paths=workspace(steps, lines, count))
+        # A long pass is replayed from its own stream, which the backward draws must not share.
+        backward = surface.random.integers(2**64, size=surface.stream.shape, dtype=np.uint64)
+        sampler.run(surface.stream, backward, Progress(lambda share: surface.budget.check(), 0.5))
+        paths = workspace(count, lines, surface.problem.series.table.shape[1])
+        paths[..., :steps] = sampler.batch.paths[..., :count].T
+        return whole_paths(paths)
+
+
+def _log_mean(estimates: list[float]) -> float:
+    return float(np.logaddexp.reduce(estimates)) - math.log(len(estimates))
+
+
+def particle_cost(problem: Problem) -> float:
+    """The work of filtering one particle through all the rows."""
+    model = problem.model
+    counts = sum(len(draw.values) for draw in model.transition.draws if draw.distribution.discrete)
+    return problem.series.steps * (model.slot_count + len(model.observed) + 3 * counts)
+
+
+def most_particles(problem: Problem, work: float = PASS_WORK) -> int:
+    """For the filter that judges the estimates."""
+    steps = problem.series.steps
+    held = _HISTORY_BYTES * 16 // (steps * bytes_per_step(problem.model, 16))
+    return max(LEAST_PARTICLES, min(_MOST_PARTICLES, int(work / particle_cost(problem)), held))
+
+
+def most_paths(problem: Problem) -> int:
+    """That are held at once."""
+    return max(1, DRAWN_NUMBERS // (problem.series.table.shape[1] * problem.model.slot_count))

@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo: the one forward pass, its proposals, and the sampling of ancestors."""

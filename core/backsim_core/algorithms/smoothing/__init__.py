@@ -1,0 +1,1 @@
+"""Particle smoothers: past states from all the data."""

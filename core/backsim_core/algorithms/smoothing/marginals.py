@@ -1,0 +1,74 @@
+"""A smoother's summary of each step: how many particles count, and the states' statistics."""
+
+from typing import Annotated
+
+import numpy as np
+
+from backsim_core.algorithms.problem import Problem
+from backsim_core.numerics import lanes
+from backsim_core.numerics.arrays import Floats, workspace
+from backsim_core.numerics.compiled import compiled
+from backsim_core.numerics.moments import STATISTICS, Histogram, describe, new_histogram
+from backsim_core.numerics.shapes import Particles, PerParticle
+from backsim_core.numerics.simd import WIDTH
+from backsim_core.protocol.checkpoints import Arrays
+
+ESS, DISTINCT, FIRST_STATISTIC = range(3)
+"""The columns of a replicate's `marginals`, which are by step."""
+
+
+def new_marginals(problem: Problem) -> Floats:
+    columns = FIRST_STATISTIC + STATISTICS * len(problem.model.states)
+    return np.zeros((problem.series.steps, columns))
+
+
+class Marginals:
+    """For a smoother that works out each step's weights in Python."""
+
+    def __init__(self, problem: Problem, count: int) -> None:
+        self._lines, self._count = new_marginals(problem), count
+        self._weights, self._histogram = workspace(count), new_histogram(count)
+
+    def record(self, step: int, particles: Particles, weights: PerParticle) -> None:
+        """`particles` is padded, as a forward pass holds them. The weights need not sum to 1."""
+        self._weights[: self._count] = weights[: self._count]
+        record(particles, self._weights, self._count, self._histogram, self._lines[step])
+
+    def output(self) -> Arrays:
+        return {"marginals": self._lines}
+
+
+@compiled
+def record(
+    particles: Particles,
+    weights: PerParticle,
+    count: int,
+    space: Histogram,
+    out: Annotated[Floats, "column"],
+) -> None:
+    """Write one step's line of the marginals. The weights' padding must be zero."""
+    sums, squares, distinct = lanes.broadcast(0.0), lanes.broadcast(0.0), lanes.broadcast(0.0)
+    for start in range(0, count, WIDTH):
+        weight = lanes.load(weights, start)
+        sums += weight
+        squares += weight * weight
+        distinct += lanes.where(weight > 0.0, 1.0, 0.0)
+    total = lanes.total(sums)
+    out[DISTINCT] = lanes.total(distinct)
+    out[ESS] = min(total * total / lanes.total(squares), out[DISTINCT])
+    for state in range((len(out) - FIRST_STATISTIC) // STATISTICS):
+        statistics = out[FIRST_STATISTIC + state * STATISTICS :]
+        describe(particles[state], weights, count, total, space, statistics)
+
+
+def trajectory_statistics(paths: Annotated[Floats, "row state trajectory"], count: int) -> Floats:
+    """In linear time: this part cannot be shared among workers, and sorting would dominate it."""
+    rows, states = paths.shape[:2]
+    weights, histogram = workspace(count), new_histogram(count)
+    weights[:count] = 1.0
+    lines = np.empty((rows, FIRST_STATISTIC + STATISTICS * states))
+    for draws, line in zip(paths, lines, strict=True):
+        record(draws, weights, count, histogram, line)
+    statistics = lines[:, FIRST_STATISTIC:].reshape(rows, states, STATISTICS)
+    statistics[..., 1] *= count / max(1, count - 1)
+    return statistics

@@ -1,1 +1,0 @@
-"""The automatic choice of a method and its options."""

@@ -1,0 +1,98 @@
+"""The vector instructions for each of `operations`."""
+
+import ctypes
+import math
+import operator
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+from llvmlite import binding
+
+from backsim_core.numerics import elementary, simd
+from backsim_core.numerics.simd import Mask, Vector
+
+
+class Truth(NamedTuple):
+    """A truth value kept in masks, until something needs it as a number."""
+
+    holds: Mask
+    fails: Mask
+    """Where neither is set, it is NaN."""
+
+
+Emitted = Vector | Truth
+
+
+def as_vector(value: Emitted) -> Vector:
+    if isinstance(value, Vector):
+        return value
+    return simd.where(value.holds, 1.0, simd.where(value.fails, 0.0, math.nan))
+
+
+def as_truth(value: Emitted) -> Truth:
+    return value if isinstance(value, Truth) else Truth(abs(value) > 0.0, value.equals(0.0))
+
+
+def _where(test: Emitted, chosen: Emitted, otherwise: Emitted) -> Vector:
+    holds, fails = as_truth(test)
+    return simd.where(holds, as_vector(chosen), simd.where(fails, as_vector(otherwise), math.nan))
+
+
+def _and(left: Emitted, right: Emitted) -> Truth:
+    a, b = as_truth(left), as_truth(right)
+    return Truth(a.holds & b.holds, a.fails | b.fails)
+
+
+@cache
+def _scipy_symbol(name: str) -> str:
+    """Register SciPy's C function for real arguments, whose export name may carry a prefix."""
+    from scipy.special import cython_special
+
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    for export, capsule in cython_special.__pyx_capi__.items():
+        signature = get_name(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+        plain = export.removeprefix("__pyx_fuse_").lstrip("0123456789")
+        if plain == name and signature.startswith(b"double (double, int"):
+            address = get_pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
+            binding.add_symbol(f"backsim_{name}", address)
+            return f"backsim_{name}"
+    raise LookupError(f"SciPy exports no C function {name}(double)")
+
+
+def _from_scipy(name: str, x: Vector) -> Vector:
+    return simd.lane_by_lane(_scipy_symbol(name), x, extra=[simd.INT32(0)])
+
+
+_ELEMENTARY = ("power", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "tanh", "atan2")
+_GAMMA_FAMILY = ("lgamma", "log_rising", "digamma", "trigamma")
+_ON_NUMBERS: dict[str, Callable[..., Emitted]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "negate": operator.neg,
+    "less": lambda a, b: Truth(a < b, a >= b),
+    "less_equal": lambda a, b: Truth(a <= b, a > b),
+    "equal": lambda a, b: Truth(a.equals(b), (a < b) | (a > b)),
+    "is_nan": lambda a: Truth(a.is_nan(), a.equals(a)),
+    "min": lambda a, b: simd.where((a < b) | a.is_nan(), a, b),
+    "max": lambda a, b: simd.where((a > b) | a.is_nan(), a, b),
+    "abs": abs,
+    "floor": Vector.floor,
+    "sqrt": Vector.sqrt,
+    **{name: getattr(elementary, name) for name in (*_ELEMENTARY, *_GAMMA_FAMILY)},
+    **{name: partial(_from_scipy, name) for name in ("log_ndtr", "ndtri_exp", "i0e", "i1e")},
+}
+_ON_TRUTHS: dict[str, Callable[..., Emitted]] = {
+    "where": _where,
+    "and": _and,
+    "not": lambda a: Truth(*reversed(as_truth(a))),
+}
+
+
+def emit(op: str, operands: list[Any]) -> Emitted:
+    if op in _ON_TRUTHS:
+        return _ON_TRUTHS[op](*operands)
+    return _ON_NUMBERS[op](*map(as_vector, operands))

@@ -1,0 +1,17 @@
+"""A job from its request to its result."""
+
+from backsim_core.engine.driver import DRAWS_VERSION, advance, conclude, extension, plan, run
+from backsim_core.engine.preparation import Job, prepare
+from backsim_core.methods.method import NextRound
+
+__all__ = [
+    "DRAWS_VERSION",
+    "Job",
+    "NextRound",
+    "advance",
+    "conclude",
+    "extension",
+    "plan",
+    "prepare",
+    "run",
+]

@@ -1,0 +1,146 @@
+"""The protocol that every driver follows: prepare, plan, advance each unit, conclude.
+
+The worker is one driver and `run` is the other. Neither knows a method by name, and the
+result does not depend on who runs a unit, in what order, or where its slices end.
+"""
+
+import json
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numba.core.event import install_timer
+
+from backsim_core import __version__
+from backsim_core.engine.preparation import Job, prepare
+from backsim_core.engine.progress import Span, span_of
+from backsim_core.errors import JobError
+from backsim_core.methods.method import Extendable, Findings, NextRound
+from backsim_core.methods.registry import METHODS
+from backsim_core.predictive.checks import add_checks
+from backsim_core.predictive.forecast import add_forecast
+from backsim_core.protocol.budget import Budget
+from backsim_core.protocol.checkpoints import Arrays, joined
+from backsim_core.protocol.result import JobResult
+from backsim_core.protocol.units import Outcome, Slice, Timing, Unit, split
+
+_MOST_CHECKED_VALUES = 100_000
+DRAWS_VERSION = 2
+"""Raise this when a plan, a checkpoint or the draws from a seed change their meaning."""
+
+
+def plan(job: Job) -> list[Unit]:
+    return split(1, 1) if job.pilot else job.method.plan(job.problem)
+
+
+def advance(job: Job, index: int, state: Arrays | None, budget: Budget) -> Slice:
+    """Work on unit `index` from `state`, or from its beginning. `state` is left unchanged."""
+    with _timed() as timings:
+        if job.pilot:
+            chosen = json.dumps(job.pilot(budget).model_dump()).encode()
+            made = Slice(None, {"chosen": np.frombuffer(chosen, np.uint8)}, 1.0)
+        else:
+            made = job.method.advance(job.problem, plan(job)[index], state, budget)
+    return replace(made, timing=timings[0])
+
+
+def conclude(job: Job, outputs: Sequence[Sequence[Arrays]], timing: Timing) -> Outcome | NextRound:
+    """`outputs` holds, for each unit, the output of each of its slices."""
+    units = [joined(slices) for slices in outputs]
+    if job.pilot:
+        chosen = json.loads(units[0]["chosen"].tobytes())
+        return NextRound(METHODS[chosen["name"]].model_validate(chosen))
+    with _timed() as timings:
+        findings = job.method.combine(job.problem, units)
+        if isinstance(findings, Findings):
+            _add_predictions(job, findings)
+    if isinstance(findings, NextRound):
+        return findings._replace(timing=timings[0])
+    result = JobResult(
+        task=job.problem.task,
+        seed=job.problem.seed,
+        version=__version__,
+        method=job.method.model_dump(exclude_none=True),
+        time=list(job.problem.series.labels),
+        warnings=job.warnings + findings.warnings,
+        timing=vars(timing + timings[0]),  # type: ignore[arg-type]
+        **findings.fields,
+    )
+    resumable = units if isinstance(job.method, Extendable) else None
+    return Outcome(result.model_dump(exclude_none=True), findings.arrays, resumable)
+
+
+def extension(job: Job, resumable: list[Arrays] | None, draws: int) -> NextRound:
+    """A finished job with `draws` more in each chain. Its units keep `resumable` as output.
+
+    The states do not depend on `draws`, nor the method on what `resumable` holds.
+    """
+    if not isinstance(job.method, Extendable) or resumable is None:
+        message = f"Only Markov chains can be extended, and this job ran {job.method.name}."
+        raise JobError("not_extendable", message)
+    return job.method.extend(job.problem, resumable, draws)
+
+
+def run(
+    job: Job,
+    on_progress: Callable[[float], None] = lambda fraction: None,
+    states: Sequence[Arrays | None] | None = None,
+    outputs: Sequence[Sequence[Arrays]] = (),
+) -> Outcome:
+    """Drive a job in this process, one unit after another; from `states` for an extension."""
+    timing, span = Timing(), span_of(job)
+    while True:
+        units = len(plan(job))
+        made = [list(kept) for kept in outputs] if states else [[] for _ in range(units)]
+        for index, state in enumerate(states or [None] * units):
+            report = partial(_report, on_progress, span, index, units)
+            budget = Budget(math.inf, on_progress=report)
+            while True:
+                piece = advance(job, index, state, budget)
+                made[index].append(piece.output)
+                state, timing = piece.state, timing + piece.timing
+                if state is None:
+                    break
+            budget.report(1.0)
+        ending = conclude(job, made, timing)
+        if isinstance(ending, Outcome):
+            on_progress(1.0)
+            return ending
+        job, states, outputs = (
+            prepare(job.request.with_method(ending.method), None),
+            ending.states,
+            made,
+        )
+        timing, span = timing + ending.timing, span_of(job, span.end, ending.resumed)
+
+
+def _add_predictions(job: Job, findings: Findings) -> None:
+    problem, wanted = job.problem, job.request.checks
+    is_short = problem.series.rows * len(problem.model.observed) <= _MOST_CHECKED_VALUES
+    if problem.task != "simulate" and (
+        wanted or (wanted is None and is_short and "states" in findings.fields)
+    ):
+        add_checks(problem, findings, math.inf if wanted else job.method.cost(problem).work)
+    if job.ahead:
+        add_forecast(problem, job.ahead, findings)
+
+
+def _report(
+    on_progress: Callable[[float], None], span: Span, index: int, units: int, part: float
+) -> None:
+    waiting = units - index - 1
+    on_progress(span.at((index + max(part, span.resumed) + waiting * span.resumed) / units))
+
+
+@contextmanager
+def _timed() -> Iterator[list[Timing]]:
+    timings: list[Timing] = []
+    compiling: list[float] = []
+    started = time.perf_counter()
+    with install_timer("numba:compiler_lock", compiling.append):
+        yield timings
+    timings.append(Timing(sum(compiling), time.perf_counter() - started - sum(compiling)))

@@ -1,0 +1,59 @@
+"""What the compiler found in a model."""
+
+from typing import get_args
+
+from pydantic import BaseModel, Field
+
+from backsim_core.limits import Limits
+from backsim_core.methods.registry import METHODS, usable_methods
+from backsim_core.model.checker import check_text
+from backsim_core.model.finite import not_finite
+from backsim_core.model.linear import linear_states, not_linear_gaussian
+from backsim_core.model.structure import noiseless_states, transition_density_bound
+from backsim_core.protocol.units import Task
+
+
+class Structure(BaseModel):
+    transition_density: bool = Field(description="False where '=' sets a state from the last row.")
+    density_bound: bool = Field(description="Whether backward draws can use rejection sampling.")
+    linear_gaussian: bool = Field(description="Whether the Kalman methods apply.")
+    linear_states: list[str] = Field(
+        description="The states that are linear and Gaussian once the others are known."
+    )
+    finite_states: bool = Field(description="Whether the forward-backward algorithm applies.")
+
+
+class ModelReport(BaseModel):
+    states: list[str]
+    parameters: list[str] = Field(description="Those that a job fixes or estimates.")
+    columns: list[str] = Field(description="The data columns it reads: inputs, then observed.")
+    inputs: list[str]
+    observed: list[str]
+    structure: Structure
+    methods: dict[str, list[str]] = Field(description="The usable methods for each task.")
+    obstacles: dict[str, str] = Field(description="Why each of the other methods cannot run.")
+
+
+def check_model(text: str, limits: Limits) -> ModelReport:
+    model = check_text(text, limits)
+    has_density = not noiseless_states(model)
+    return ModelReport(
+        states=list(model.states),
+        parameters=list(model.parameters),
+        columns=list(model.columns),
+        inputs=list(model.inputs),
+        observed=list(model.observed),
+        structure=Structure(
+            transition_density=has_density,
+            density_bound=has_density and transition_density_bound(model) is not None,
+            linear_gaussian=not_linear_gaussian(model) is None,
+            linear_states=linear_states(model)
+            if not_linear_gaussian(model)
+            else list(model.states),
+            finite_states=not_finite(model) is None,
+        ),
+        methods={task: usable_methods(task, model) for task in get_args(Task)},
+        obstacles={
+            name: why for name, method in METHODS.items() if (why := method.obstacle(model))
+        },
+    )

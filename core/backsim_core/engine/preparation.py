@@ -1,0 +1,189 @@
+"""Check a submitted job and settle everything it leaves open. Nothing is compiled here."""
+
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any, cast
+
+from backsim_core.algorithms.problem import Problem
+from backsim_core.data.series import Series, count_rows
+from backsim_core.engine.naming import with_model_names
+from backsim_core.engine.reading import future_columns, read_series, series_ahead
+from backsim_core.engine.screening import screen, screen_forecast
+from backsim_core.errors import JobError
+from backsim_core.limits import Limits
+from backsim_core.methods.choice import choose_by_pilot, choose_by_structure, needs_pilot
+from backsim_core.methods.method import Method, Options
+from backsim_core.methods.registry import usable_methods
+from backsim_core.methods.request import JobRequest
+from backsim_core.methods.simulate import Simulate
+from backsim_core.model.checker import check_text
+from backsim_core.model.model import Model, column
+from backsim_core.predictive.forecast import forecast_draws
+from backsim_core.protocol.budget import Budget
+from backsim_core.protocol.result import JobWarning
+
+_NO_LIMITS = Limits(*[2**200] * len(fields(Limits)))
+
+
+@dataclass(frozen=True)
+class Job:
+    request: JobRequest
+    """Complete: preparing it again gives the same job."""
+    method: Method
+    problem: Problem
+    pilot: Callable[[Budget], Method] | None
+    """If there is one, this round only runs it, and the next runs the method that it gives."""
+    warnings: list[JobWarning]
+    ahead: Series | None
+    """The data's rows and then the forecast's, if there is one."""
+
+
+def prepare(request: JobRequest, limits: Limits | None) -> Job:
+    """Raises `JobError` for whatever can be known to be wrong without running."""
+    limits = limits or _NO_LIMITS
+    model = check_text(request.model, limits)
+    request = with_model_names(request, model)
+    method = _choose(request, model)
+    data, series = _read_data(request, model, limits)
+    # Kept under 2^53, so that any JSON reader gets it back exactly.
+    seed = secrets.randbits(48) if request.seed is None else request.seed
+    problem = Problem(request.task, model, series, request.parameters, request.start, seed)
+    if request.method.name == "auto" and method.unsuited(problem):
+        method = _choose(request, model, problem)
+    method = method.resolve(problem)
+    problem = replace(problem, model=method.reparameterize(problem))
+    _hold_to_limits(method, problem, limits)
+    screen(problem, method.required_densities(problem.model))
+    future, ahead = _read_future(request, method, problem, data, limits)
+    given = request.method.model_extra or {}
+    pilot, options = method.pilot(problem), cast(Options, method)
+    if request.method.name == "auto" and needs_pilot(method, given):
+        pilot, options = partial(choose_by_pilot, problem, given), request.method
+    settled = {name: getattr(request, name) for name in JobRequest.model_fields}
+    settled.update(data=data, future=future, seed=seed, method=options)
+    warnings = _time_warnings(problem) + method.caveats(problem)
+    return Job(JobRequest.model_construct(**settled), method, problem, pilot, warnings, ahead)
+
+
+def _choose(request: JobRequest, model: Model, problem: Problem | None = None) -> Method:
+    task, method = request.task, request.method
+    if task != "simulate" and not model.observed:
+        raise JobError(
+            "invalid_model", f"The task '{task}' needs a block 'observation:' with a '~'."
+        )
+    if not isinstance(method, Method):
+        return choose_by_structure(task, model, method.model_extra or {}, problem)
+    obstacle = (
+        method.obstacle(model) if task in method.tasks else f"it is not for the task '{task}'"
+    )
+    if obstacle:
+        others = ", ".join(usable_methods(task, model))
+        raise JobError(
+            "method_not_applicable", f"{method.name} cannot run: {obstacle}. Use {others}."
+        )
+    return method
+
+
+def _read_future(
+    request: JobRequest,
+    method: Method,
+    problem: Problem,
+    data: dict[str, list[Any]],
+    limits: Limits,
+) -> tuple[dict[str, list[Any]] | None, Series | None]:
+    model, horizon = problem.model, request.horizon
+    if not horizon:
+        if request.future:
+            raise JobError(
+                "invalid_job", "'future' needs 'horizon', the number of rows to forecast."
+            )
+        return None, None
+    _hold_to_rows(problem.series.rows + horizon, limits)
+    count = method.trajectories if isinstance(method, Simulate) else 0
+    numbers = (
+        horizon
+        * max(count, forecast_draws(model, horizon))
+        * (model.slot_count + len(model.observed))
+    )
+    _hold_to_memory(32 * numbers, "Lower 'horizon'", limits)
+    future = future_columns(model, request.time, request.future or {}, horizon)
+    known = {
+        name: data[name]
+        for name in data
+        if request.task != "simulate" or name not in model.observed
+    }
+    ahead = series_ahead(model, known, future, problem.series, horizon)
+    screen_forecast(problem, ahead)
+    return future, ahead
+
+
+def _hold_to_rows(rows: int, limits: Limits) -> None:
+    if rows > limits.max_rows:
+        message = (
+            f"The job has {rows:,} rows, over max_rows ({limits.max_rows:,}). Send fewer rows."
+        )
+        raise JobError("limit_exceeded", message)
+
+
+def _read_data(
+    request: JobRequest, model: Model, limits: Limits
+) -> tuple[dict[str, list[Any]], Series]:
+    is_simulation = request.task == "simulate"
+    if request.steps is not None and not is_simulation:
+        raise JobError("invalid_job", "'steps' belongs to the task 'simulate'.")
+    given = request.data or {}
+    names = [name for name in model.columns if not (is_simulation and name in model.observed)]
+    names += [] if request.time is None else [request.time]
+    if not names and request.steps is None:
+        # Nothing in the data is read, but its length says how much to simulate.
+        names = list(given)[:1]
+        given = {name: [None] * len(given[name]) for name in names}
+    rows = count_rows(names, given, request.steps or 0)
+    if rows == 0:
+        message = (
+            "The data has no rows." if names else "Give 'steps', the number of rows to simulate."
+        )
+        raise JobError("invalid_data" if names else "invalid_job", message)
+    if request.steps is not None and request.steps > rows:
+        message = f"'steps' is {request.steps}, but column '{names[0]}' has only {rows} rows."
+        raise JobError("invalid_data", message)
+    rows = request.steps or rows
+    _hold_to_rows(rows, limits)
+    _hold_to_memory(8 * rows * len(model.columns_read), "Send fewer rows or columns", limits)
+    data = {name: given[name][:rows] for name in names}
+    read = {name: data[name] for name in data if not (is_simulation and name in model.observed)}
+    return data, read_series(model, read, request.time, rows)
+
+
+def _hold_to_limits(method: Method, problem: Problem, limits: Limits) -> None:
+    cost = method.cost(problem)
+    remedy = f"Lower {cost.remedy}, or send fewer rows"
+    _hold_to_memory(cost.memory_bytes, remedy, limits)
+    if cost.work > limits.max_work:
+        raise JobError(
+            "limit_exceeded",
+            f"The job needs about {cost.work:.2g} particle-steps, over max_work "
+            f"({limits.max_work:.2g}). {remedy}.",
+        )
+
+
+def _hold_to_memory(needed: float, remedy: str, limits: Limits) -> None:
+    if needed > limits.max_memory_bytes:
+        raise JobError(
+            "limit_exceeded",
+            f"The job needs about {needed / 2**20:,.0f} MiB, over max_memory_bytes "
+            f"({limits.max_memory_bytes / 2**20:,.0f} MiB). {remedy}.",
+        )
+
+
+def _time_warnings(problem: Problem) -> list[JobWarning]:
+    series = problem.series
+    if not series.is_uneven or column("dt") in problem.model.columns_read:
+        return []
+    message = (
+        f"The gaps in '{series.time_column}' differ, but the model never reads dt, so each row "
+        "counts as one step. Use dt in the transition, or add rows of nulls to fill the gaps."
+    )
+    return [JobWarning(code="uneven_time", message=message)]

@@ -1,0 +1,32 @@
+"""One measure of progress for a job whose number of rounds is not known in advance."""
+
+from typing import NamedTuple
+
+from backsim_core.engine.preparation import Job
+
+_PILOT_SHARE, _TARGET_SHARE = 0.05, 2 / 3
+
+
+class Span(NamedTuple):
+    """The part of a job's progress that one round covers."""
+
+    start: float
+    end: float
+    resumed: float
+    """The progress that the round's units begin with, from earlier rounds."""
+
+    def at(self, fraction: float) -> float:
+        """The job's progress when its units are, on average, this far."""
+        gained = max(0.0, fraction - self.resumed) / (1 - self.resumed)
+        return self.start + (self.end - self.start) * min(1.0, gained)
+
+
+def span_of(job: Job, start: float = 0.0, resumed: float = 0.0) -> Span:
+    """A round that another may follow leaves room for it."""
+    if job.pilot:
+        share = _PILOT_SHARE
+    elif job.method.has_target:
+        share = _TARGET_SHARE
+    else:
+        share = 1.0
+    return Span(start, start + share * (1 - start), resumed)

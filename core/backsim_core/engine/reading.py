@@ -1,0 +1,76 @@
+"""The columns that a model reads, as a `Series`: the data's rows, and then a forecast's."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from backsim_core.data.series import Series, TimeLabel, as_numbers
+from backsim_core.data.times import continued, is_monthly, time_gaps
+from backsim_core.errors import JobError, suggestion
+from backsim_core.model.model import Model
+from backsim_core.numerics.arrays import workspace
+from backsim_core.numerics.simd import WIDTH
+
+
+def read_series(
+    model: Model, data: Mapping[str, Sequence[Any]], time_column: str | None, rows: int
+) -> Series:
+    """Columns that `data` lacks are those about to be simulated, and read as zeros."""
+    first_step = int(model.starts_early)
+    labels: Sequence[TimeLabel] = data[time_column] if time_column else range(1, rows + 1)
+    gaps = time_gaps(time_column, labels) if time_column else np.ones(rows - 1)
+    first_gaps = [gaps[0] if rows > 1 else 1.0] * (1 + first_step)
+    columns = {"t": np.arange(1.0 - first_step, rows + 1), "dt": np.concatenate([first_gaps, gaps])}
+    for name in model.columns:
+        values = as_numbers(name, data[name]) if name in data else np.zeros(rows)
+        columns[name] = np.concatenate([[math.nan] * first_step, values])
+    steps = rows + first_step
+    table = workspace(len(model.columns_read), steps + WIDTH)
+    for line, node in zip(table, model.columns_read, strict=True):
+        name, lag = node.key[0], min(node.key[1], steps)
+        line[:lag] = math.nan
+        line[lag:steps] = columns[name][: steps - lag]
+    # The tolerance lets through decimal years that were rounded when saved.
+    is_uneven = rows > 2 and bool(np.ptp(gaps) > 0.02 * gaps.min()) and not is_monthly(labels)
+    return Series(labels, time_column, first_step, table, is_uneven)
+
+
+def future_columns(
+    model: Model, time_column: str | None, future: Mapping[str, Sequence[Any]], horizon: int
+) -> dict[str, list[Any]]:
+    """The columns of `future` that matter, cut or padded with nulls to the horizon."""
+    wanted = [name for name in model.columns if name not in model.observed]
+    for name in future:
+        if name in model.observed and any(value is not None for value in future[name][:horizon]):
+            message = (
+                f"'future' holds values of '{name}', which is observed. Put those rows in 'data'."
+            )
+            raise JobError("invalid_data", message)
+    for name in wanted:
+        if name not in future and (hint := suggestion(name, set(future) - set(model.columns))):
+            raise JobError("missing_input", f"'future' has no column '{name}'.{hint}")
+    names = [name for name in (*wanted, time_column) if name in future]
+    return {
+        name: [*future[name], *[None] * horizon][:horizon] for name in names if name is not None
+    }
+
+
+def series_ahead(
+    model: Model,
+    data: Mapping[str, Sequence[Any]],
+    future: Mapping[str, Sequence[Any]],
+    series: Series,
+    horizon: int,
+) -> Series:
+    """The data's rows and then the forecast's, in which the observations are missing."""
+    time_column = series.time_column
+    joined = {
+        name: [*data.get(name, [0] * series.rows), *future.get(name, [None] * horizon)]
+        for name in model.columns
+    }
+    if time_column is not None:
+        later = future.get(time_column) or continued(series.labels, horizon)
+        joined[time_column] = [*series.labels, *later]
+    return read_series(model, joined, time_column, series.rows + horizon)

@@ -1,0 +1,204 @@
+"""Refuse what is bound to fail, from the model, the data and the given parameters alone."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from backsim_core.algorithms.problem import Problem, by_leaf
+from backsim_core.data.series import Series
+from backsim_core.errors import JobError, ModelError, suggestion
+from backsim_core.ir.expressions import Expr, evaluate, every, in_order
+from backsim_core.model.blame import fault_in_draw
+from backsim_core.model.model import Block, Draw
+
+_NUMBERS_AT_ONCE = 20_000_000
+
+
+def screen(problem: Problem, weighed: Sequence[Draw]) -> None:
+    _screen_parameter_names(problem)
+    _screen_parameter_values(problem)
+    model, series = problem.model, problem.series
+    for block, steps in (
+        (model.initial, range(1)),
+        (model.transition, range(1, series.steps)),
+        (model.observation, range(series.first_step, series.steps)),
+    ):
+        _screen_block(problem, block, steps, weighed)
+
+
+def screen_forecast(problem: Problem, ahead: Series) -> None:
+    """In the forecast's rows the observations are simulated, and the inputs must be given."""
+    model, first = problem.model, problem.series.steps
+    table = ahead.table.copy()
+    for line, node in zip(table, model.columns_read, strict=True):
+        if node.key[0] in model.observed:
+            line[first + node.key[1] :] = 0
+    simulation = replace(problem, task="simulate", series=replace(ahead, table=table))
+    for block in (model.transition, model.observation):
+        _screen_block(simulation, block, range(first, ahead.steps), (), problem.series.rows)
+
+
+def _screen_parameter_names(problem: Problem) -> None:
+    model = problem.model
+    derived = [definition.name for definition in model.priors.definitions]
+    for field, given in (("parameters", problem.fixed), ("start", problem.start)):
+        for name in given:
+            if name in derived:
+                message = f"'{name}' in '{field}' is worked out by the model, so it takes no value."
+                raise JobError("invalid_parameter", message)
+            if name not in model.parameters:
+                listed = f" It has: {', '.join(model.parameters) or 'none'}."
+                hint = suggestion(name, model.parameters) or listed
+                raise JobError("invalid_parameter", f"The model has no parameter '{name}'.{hint}")
+    if problem.task in ("filter", "smooth"):
+        if problem.free:
+            raise JobError(
+                "invalid_parameter",
+                f"The task '{problem.task}' needs a value in 'parameters' for "
+                f"{', '.join(problem.free)}. The tasks 'sample' and 'fit' estimate parameters.",
+            )
+    elif problem.task != "fit":
+        with_prior = {value.key for draw in model.priors.draws for value in draw.values}
+        for name in problem.free:
+            if name not in with_prior:
+                message = f"To {problem.task}, give '{name}' a prior or a value in 'parameters'."
+                raise JobError("invalid_parameter", message)
+    for name in problem.start:
+        if name in problem.fixed:
+            raise JobError("invalid_parameter", f"'{name}' is fixed, so it takes no 'start'.")
+
+
+def _screen_parameter_values(problem: Problem) -> None:
+    given = {**problem.fixed, **problem.start}
+    known, priors = by_leaf(given), problem.model.priors
+    for draw in priors.draws:
+        for condition, text, _ in draw.requirements():
+            if evaluate([condition], known).get(condition, 1.0) != 1:
+                raise ModelError(f"In this prior, {text}.", draw.site.line, draw.site.column)
+        for value in draw.values:
+            conditions = draw.support(value)
+            if value.key in problem.start and not draw.distribution.discrete:
+                conditions = [draw.limits[0] < value, value < draw.limits[1]]
+            values = evaluate(conditions, known)
+            if any(values.get(condition, 1.0) != 1 for condition in conditions):
+                where = "not strictly inside" if value.key in problem.start else "outside"
+                raise JobError(
+                    "invalid_parameter",
+                    f"{value.key} = {given[value.key]:g} is {where} the support of its prior, "
+                    f"{draw.site}.",
+                )
+
+
+def _screen_block(
+    problem: Problem,
+    block: Block,
+    steps: range,
+    weighed: Sequence[Draw],
+    data_rows: int | None = None,
+) -> None:
+    model = problem.model
+    used = [draw.log_density for draw in block.draws] + [state.value for _, state in block.computed]
+    checks = list(_checks(block, weighed))
+    roots = used + [condition for condition, _, _ in checks]
+    order = in_order(roots)
+    simulated = model.observed if problem.task == "simulate" else ()
+    stride = max(1, _NUMBERS_AT_ONCE // (len(order) + 1))
+    for first in range(steps.start, steps.stop, stride):
+        window = problem.series.table[:, first : min(first + stride, steps.stop)]
+        columns = dict(zip(model.columns_read, window, strict=True))
+        given = {node: line for node, line in columns.items() if node.key[0] not in simulated}
+        values = evaluate(roots, by_leaf(problem.fixed) | given)
+        for node, is_needed in _needed_columns(used, order, values):
+            gaps = first + np.flatnonzero(is_needed & np.isnan(columns[node]))
+            rows = gaps - node.key[1] - problem.series.first_step + 1
+            if len(gaps) and data_rows is not None and rows[0] > data_rows:
+                raise _uncovered(node.key[0], rows, data_rows)
+            for step in gaps[:1]:
+                raise _missing(problem, node, step)
+        for condition, draw, value in checks:
+            applies = values.get(draw.any_present, 1.0)
+            for step in np.flatnonzero((values.get(condition, 1.0) != 1) & (applies == 1))[:1]:
+                raise _violation(problem, block, draw, value, first + step, draw in weighed)
+
+
+def _checks(block: Block, weighed: Sequence[Draw]) -> Iterator[tuple[Expr, Draw, Expr | None]]:
+    """Conditions that must hold, each with its statement and the observed value it is about."""
+    for draw in block.draws:
+        requirements = draw.requirements()
+        if draw in weighed:
+            requirements += draw.distribution.density_requires(*draw.arguments)
+        yield from ((requirement.condition, draw, None) for requirement in requirements)
+        for value, present in zip(draw.values, draw.present, strict=True):
+            if value.op == "column":
+                yield from (
+                    (~every([present, ~holds]), draw, value) for holds in draw.support(value)
+                )
+
+
+def _needed_columns(
+    used: Sequence[Expr], order: Sequence[Expr], values: Mapping[Expr, Any]
+) -> Iterator[tuple[Expr, Any]]:
+    """The rows at which each column is really read: `where(t > 1, u[t-1], 0)` skips the first."""
+    needed: dict[Expr, Any] = dict.fromkeys(used, np.True_)
+    for node in reversed(order):
+        if node not in needed or node.op == "is_nan":
+            continue
+        rows = needed.pop(node)
+        if node.op == "column":
+            yield node, rows
+        gates = [np.True_] * len(node.operands)
+        if node.op == "where" and node.operands[0] in values:
+            gates[1:] = abs(values[node.operands[0]]) > 0, values[node.operands[0]] == 0
+        elif node.op == "and":
+            gates = [np.not_equal(values.get(other, 1.0), 0) for other in reversed(node.operands)]
+        for operand, gate in zip(node.operands, gates, strict=True):
+            if "column" in operand.kinds:
+                needed[operand] = needed.get(operand, np.False_) | (rows & gate)
+
+
+def _uncovered(name: str, rows: Any, data_rows: int) -> JobError:
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)[:10]
+    listed, within = (
+        ", ".join(f"{run[0] - shift}" + f" to {run[-1] - shift}" * (len(run) > 1) for run in runs)
+        for shift in (0, data_rows)
+    )
+    return JobError(
+        "missing_input",
+        f"The forecast reads the input '{name}' at row(s) {listed}, which is {within} of 'future', "
+        "but none is given there. Inputs are never extrapolated: give them, or lower 'horizon'.",
+    )
+
+
+def _missing(problem: Problem, node: Expr, step: int) -> JobError:
+    (name, lag), series = node.key, problem.series
+    if step - lag >= series.first_step:
+        return JobError(
+            "missing_input",
+            f"Column '{name}' is missing at {series.place(step - lag)}, but the model reads it. "
+            "Only the value on the left of '~' may be missing.",
+        )
+    spelt = f"{name}[t-{lag}]" if lag else name
+    return JobError(
+        "missing_input",
+        f"At {series.place(step)} the model reads {spelt}, but column '{name}' has no value before "
+        f"row 1. Say what stands in for it, as in where(t > {lag}, {spelt}, 0).",
+    )
+
+
+def _violation(
+    problem: Problem, block: Block, draw: Draw, value: Expr | None, step: int, is_weighed: bool
+) -> JobError:
+    known = problem.known_at(step, problem.parameter_block())
+    place = problem.series.place(step)
+    if value is not None:
+        return JobError(
+            "outside_support",
+            f"Column '{value.key[0]}' holds {known[value]:.12g} at {place}, which is outside the "
+            f"support of {draw.site}.",
+        )
+    free = by_leaf(dict.fromkeys(problem.free))
+    known = {node: number for node, number in known.items() if node not in free}
+    site, reason = fault_in_draw(draw, is_weighed, known, block.definitions)
+    return ModelError(f"At {place}, {reason} in `{site.text}`.", site.line, site.column)

@@ -1,0 +1,41 @@
+"""The smallest jobs that together reach all the compiled code."""
+
+from backsim_core.engine.driver import run
+from backsim_core.engine.preparation import prepare
+from backsim_core.methods.registry import METHODS
+from backsim_core.methods.request import parse_request
+from backsim_core.model.checker import check_text
+from backsim_core.numerics import variates
+
+_LEVEL = """\
+parameters:
+  drift ~ HalfNormal(1)
+initial:
+  x ~ Normal(0, 1)
+transition:
+  x ~ Normal(x[t-1], drift)
+observation:
+  y ~ Normal(x, 0.5)
+"""
+_REGIMES = _LEVEL.replace("x ~ Normal(0, 1)", "x ~ Bernoulli(0.5)").replace(
+    "Normal(x[t-1], drift)", "Bernoulli(0.2 + 0.6 * x[t-1])"
+)
+_DATA = {"y": [0.3, 0.9, None, 1.8, 1.4, 2.6, 2.9, 2.2]}
+
+
+def warm_up() -> None:
+    """Compile every algorithm, or load it from disk, so that no job has to."""
+    for name, method in METHODS.items():
+        for options in method.warm_up:
+            task = method.tasks[0]
+            job = {
+                "task": task,
+                "model": _REGIMES if method.obstacle(check_text(_LEVEL)) else _LEVEL,
+                "data": _DATA,
+                "parameters": {} if task in ("sample", "fit") else {"drift": 0.6},
+                "method": {"name": name, **options},
+                "seed": 1,
+            }
+            run(prepare(parse_request(job), None))
+    for name in variates.VARIATES:
+        variates.routine(name)

@@ -1,1 +1,0 @@
-"""Methods with no Monte Carlo error in the states: linear Gaussian and finite models."""

@@ -1,1 +1,0 @@
-"""The forward pass, and the methods that need nothing more."""

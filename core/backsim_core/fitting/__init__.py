@@ -1,1 +1,0 @@
-"""Maximum likelihood: the methods that climb, and the standard errors that they share."""

@@ -1,0 +1,1 @@
+"""The intermediate representation: a graph of scalar expressions, and its derivatives."""

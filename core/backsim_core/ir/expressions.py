@@ -1,0 +1,268 @@
+"""Scalar expressions as a shared graph: equal expressions are the same object.
+
+Everything after the checker (densities, samplers, structure, kernels) is built from these.
+Walks are loops, not recursion, because a long model makes a deep graph.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from backsim_core.ir.operations import OPERATIONS
+
+ROW_KINDS = frozenset({"parameter", "column"})
+"""Leaves that are the same for every particle in a row."""
+
+
+class Expr:
+    """An operation on operands, a number, or a leaf whose `op` is its kind.
+
+    The kinds of leaf: `parameter` (by name), `column` (name and lag; `t` and `dt` too),
+    `current` and `previous` (a particle's slot), and those that kernels add, such as noise.
+    """
+
+    __slots__ = ("__weakref__", "key", "kinds", "op", "operands")
+    op: str
+    key: Any
+    operands: tuple[Expr, ...]
+    kinds: frozenset[str]
+    """The kinds of leaf that this depends on."""
+
+    @property
+    def number(self) -> float | None:
+        return self.key if self.op == "number" else None
+
+    def __bool__(self) -> bool:
+        raise TypeError("an expression has no truth value until it is evaluated")
+
+    def __add__(self, other: Operand) -> Expr:
+        return apply("add", self, other)
+
+    def __radd__(self, other: float) -> Expr:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Operand) -> Expr:
+        return apply("subtract", self, other)
+
+    def __rsub__(self, other: float) -> Expr:
+        return apply("subtract", other, self)
+
+    def __mul__(self, other: Operand) -> Expr:
+        return apply("multiply", self, other)
+
+    def __rmul__(self, other: float) -> Expr:
+        return apply("multiply", other, self)
+
+    def __truediv__(self, other: Operand) -> Expr:
+        return apply("divide", self, other)
+
+    def __rtruediv__(self, other: float) -> Expr:
+        return apply("divide", other, self)
+
+    def __neg__(self) -> Expr:
+        return apply("negate", self)
+
+    def __abs__(self) -> Expr:
+        return apply("abs", self)
+
+    def __lt__(self, other: Operand) -> Expr:
+        return apply("less", self, other)
+
+    def __le__(self, other: Operand) -> Expr:
+        return apply("less_equal", self, other)
+
+    def __gt__(self, other: Operand) -> Expr:
+        return apply("less", other, self)
+
+    def __ge__(self, other: Operand) -> Expr:
+        return apply("less_equal", other, self)
+
+    def equals(self, other: Operand) -> Expr:
+        return apply("equal", self, other)
+
+    def __and__(self, other: Expr) -> Expr:
+        return apply("and", self, other)
+
+    def __or__(self, other: Expr) -> Expr:
+        return ~(~self & ~other)
+
+    def __invert__(self) -> Expr:
+        return apply("not", self)
+
+
+Operand = Expr | float
+_known: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
+_known_lock = threading.Lock()
+
+
+def _intern(op: str, key: Any, operands: tuple[Expr, ...], kinds: frozenset[str]) -> Expr:
+    identity = (op, key.hex() if op == "number" else key, *map(id, operands))
+    with _known_lock:
+        node = _known.get(identity)
+        if node is None:
+            node = _known[identity] = Expr()
+            node.op, node.key, node.operands = op, key, operands
+            node.kinds = kinds.union(*(operand.kinds for operand in operands))
+    return node
+
+
+def as_expr(value: Operand) -> Expr:
+    return value if isinstance(value, Expr) else _intern("number", float(value), (), frozenset())
+
+
+def leaf(kind: str, key: Any = None) -> Expr:
+    return _intern(kind, key, (), frozenset({kind}))
+
+
+def variate(routine: str, serial: int, *arguments: Operand) -> Expr:
+    """A draw by one of `numerics.variates`. The serial keeps two like draws apart."""
+    operands = tuple(map(as_expr, arguments))
+    return _intern("variate", (routine, serial), operands, frozenset({"variate"}))
+
+
+ZERO, ONE = as_expr(0.0), as_expr(1.0)
+_TRUTHS = ("less", "less_equal", "equal", "and", "not", "is_nan")
+
+
+def apply(op: str, *arguments: Operand) -> Expr:
+    operands = tuple(map(as_expr, arguments))
+    if not any(operand.kinds for operand in operands):
+        with np.errstate(all="ignore"):
+            return as_expr(OPERATIONS[op](*(np.float64(operand.key) for operand in operands)))
+    simpler = _simplify(op, operands)
+    return _intern(op, None, operands, frozenset()) if simpler is None else simpler
+
+
+def _simplify(op: str, operands: tuple[Expr, ...]) -> Expr | None:
+    first, last = operands[0], operands[-1]
+    match op, first.number, last.number:
+        case ("add", 0, _) | ("multiply", 1, _):
+            return last
+        case ("add" | "subtract", _, 0) | ("multiply" | "divide" | "power", _, 1):
+            return first
+        case ("multiply" | "and", 0, _) | ("multiply" | "and", _, 0):
+            return ZERO
+        case "subtract", 0, _:
+            return -last
+        case "and", 1, _ if last.op in _TRUTHS:
+            return last
+        case "and", _, 1 if first.op in _TRUTHS:
+            return first
+        case "divide", 1, _ if last.op == "divide" and last.operands[0] is ONE:
+            return last.operands[1]
+        case "where", float(test), _:
+            return first if math.isnan(test) else operands[1] if test else last
+        case "power", _, 0.5:
+            return apply("sqrt", first)
+        case "power", _, float(exponent) if exponent.is_integer() and 0 < abs(exponent) <= 16:
+            return _whole_power(first, int(exponent))
+        case "log", _, _:
+            return _log_without_exp(first)
+    return None
+
+
+def _whole_power(base: Expr, exponent: int) -> Expr:
+    if exponent < 0:
+        return 1 / _whole_power(base, -exponent)
+    if exponent == 1:
+        return base
+    half = _whole_power(base, exponent // 2)
+    return half * half * base if exponent % 2 else half * half
+
+
+def _log_without_exp(argument: Expr) -> Expr | None:
+    """Log links are common, and cancelling them saves time and avoids overflow."""
+    if argument.op == "exp":
+        return argument.operands[0]
+    if argument.op == "multiply" and any(factor.op == "exp" for factor in argument.operands):
+        left, right = argument.operands
+        factor, exponential = (left, right) if right.op == "exp" else (right, left)
+        # The factor is not simplified in turn, which keeps this from recursing without bound.
+        plain_log = _intern("log", None, (factor,), frozenset()) if factor.kinds else log(factor)
+        return plain_log + exponential.operands[0]
+    return None
+
+
+def _function(op: str) -> Callable[..., Expr]:
+    return lambda *operands: apply(op, *operands)
+
+
+where, is_nan, minimum, maximum = map(_function, ("where", "is_nan", "min", "max"))
+exp, expm1, log, log1p, sqrt = map(_function, ("exp", "expm1", "log", "log1p", "sqrt"))
+floor, lgamma, log_rising = map(_function, ("floor", "lgamma", "log_rising"))
+
+
+def logistic(x: Expr) -> Expr:
+    return 1 / (1 + exp(-x))
+
+
+def every(conditions: Iterable[Expr]) -> Expr:
+    return reduce(Expr.__and__, sorted(conditions, key=_variability), ONE)
+
+
+def total(terms: Iterable[Operand]) -> Expr:
+    """A sum that takes the terms shared by all particles first, so that they can be hoisted."""
+    return sum(sorted(map(as_expr, terms), key=_variability), ZERO)
+
+
+def _variability(node: Expr) -> tuple[bool, int]:
+    return not node.kinds <= ROW_KINDS, len(node.kinds)
+
+
+def in_order(roots: Iterable[Expr], stop_at: Container[Expr] = ()) -> list[Expr]:
+    """Every node under `roots` once, operands first. Nothing below `stop_at` is visited."""
+    order: list[Expr] = []
+    seen: set[Expr] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            if node not in stop_at:
+                stack.extend((operand, False) for operand in reversed(node.operands))
+    return order
+
+
+def leaves(roots: Iterable[Expr], kind: str) -> list[Expr]:
+    return [node for node in in_order(roots) if node.op == kind]
+
+
+def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
+    """Replace all at once; what is put in is not searched again."""
+    rebuilt: dict[Expr, Expr] = {}
+    for node in in_order(roots, replacements):
+        if node in replacements or not node.operands:
+            rebuilt[node] = replacements.get(node, node)
+            continue
+        operands = [rebuilt[operand] for operand in node.operands]
+        is_draw = node.op == "variate"
+        rebuilt[node] = variate(*node.key, *operands) if is_draw else apply(node.op, *operands)
+    return [rebuilt[root] for root in roots]
+
+
+def frontier(roots: Sequence[Expr], inside: Callable[[Expr], bool]) -> list[Expr]:
+    """The largest parts of `roots` that are `inside`, numbers aside."""
+    parts = {node for node in in_order(roots) if node.kinds and inside(node)}
+    return [node for node in in_order(roots, parts) if node in parts]
+
+
+def evaluate(roots: Iterable[Expr], known: Mapping[Expr, Any]) -> dict[Expr, Any]:
+    """The NumPy value of every node under `roots` whose leaves are all `known`."""
+    values: dict[Expr, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in in_order(roots):
+            if node in known or node.op == "number":
+                values[node] = np.asarray(known.get(node, node.key), dtype=np.float64)
+            elif node.op in OPERATIONS and all(operand in values for operand in node.operands):
+                values[node] = OPERATIONS[node.op](*(values[operand] for operand in node.operands))
+    return values

@@ -1,1 +1,0 @@
-"""Job and result schemas, the method registry, and the protocol that drivers follow."""

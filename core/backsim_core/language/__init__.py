@@ -1,1 +1,0 @@
-"""Model text to a checked model, its structure and its kernels."""

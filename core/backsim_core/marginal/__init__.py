@@ -1,1 +1,0 @@
-"""Rao-Blackwellised methods: particles for what is not linear, each with a Kalman filter."""

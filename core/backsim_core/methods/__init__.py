@@ -1,0 +1,1 @@
+"""A module for each method that a job can name; their registry; and the automatic choice."""

@@ -1,0 +1,91 @@
+"""The automatic choice. It knows no method by name, and asks each what it needs and costs."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import ValidationError
+
+from backsim_core.algorithms.problem import Problem
+from backsim_core.errors import JobError
+from backsim_core.methods.method import Method, Rank, Recommendation
+from backsim_core.methods.pilot import IF_SLOW, Pilot, Piloted
+from backsim_core.methods.recommendations import NO_EXACT_SOLUTION
+from backsim_core.methods.registry import methods_for, name_of
+from backsim_core.methods.request import describe
+from backsim_core.model.model import Model
+from backsim_core.protocol.budget import Budget
+from backsim_core.protocol.units import Task
+
+_LEFT_TO_THE_USER = {
+    "target_mcse",
+    "target_ess",
+    "summarize",
+    "chains",
+    "warmup",
+    "draws",
+    "max_draws",
+    "trajectories",
+}
+"""Any other option sizes the method by hand, and so replaces the pilot."""
+_QUICK_WORK = 4e6
+"""For one effective draw. A thousand of these take about half a minute on one core."""
+
+
+def _suitable(task: Task, model: Model, has_options: bool) -> list[tuple[type[Method], str]]:
+    """Best first, each with the reason why."""
+    reason = f"{NO_EXACT_SOLUTION}, and this is the general method for the task."
+    if has_options:
+        reason = "It is the general method for this task that takes the options given."
+    general = Recommendation(Rank.GENERAL, reason)
+    usable = [method for method in methods_for(task) if method.obstacle(model) is None]
+    advice = {method: method.recommendation(model) or general for method in usable}
+    return [
+        (method, advice[method].reason) for method in sorted(usable, key=lambda m: advice[m].rank)
+    ]
+
+
+def choose_by_structure(
+    task: Task, model: Model, given: Mapping[str, Any], problem: Problem | None = None
+) -> Method:
+    """The first method that suits the model, and the `problem` if given, and has every option."""
+    faults: list[Any] = []
+    hindrance = None
+    for method, reason in _suitable(task, model, bool(given)):
+        if problem and (found_hindrance := method.unsuited(problem)):
+            hindrance = hindrance or found_hindrance
+            continue
+        if hindrance:
+            reason = f"It needs no smooth density, and {hindrance}."
+        try:
+            return method.model_validate({**given, "reason": reason}).as_automatic(given)
+        except ValidationError as error:
+            found = [{**e, "loc": ("method", name_of(method), *e["loc"])} for e in error.errors()]
+            is_telling = method is methods_for(task)[0] or all(
+                e["type"] != "extra_forbidden" for e in found
+            )
+            faults = found if is_telling or not faults else faults
+    raise JobError("invalid_job", describe(faults))
+
+
+def needs_pilot(method: Method, given: Mapping[str, Any]) -> bool:
+    return isinstance(method, Piloted) and set(given) <= _LEFT_TO_THE_USER
+
+
+def choose_by_pilot(problem: Problem, given: Mapping[str, Any], budget: Budget) -> Method:
+    """Take the cheapest of the methods' offers."""
+    rivals = [
+        method
+        for method, _ in _suitable(problem.task, problem.model, bool(given))
+        if issubclass(method, Piloted) and set(given) <= set(method.model_fields)
+    ]
+    kinds = {kind.described: kind for rival in rivals for kind in rival.filter_kinds(problem.model)}
+    pilot = Pilot(problem, budget, list(kinds.values()))
+    candidates = [(found, rival) for rival in rivals for found in rival.candidates(pilot)]
+    least = math.inf
+    for candidate, rival in sorted(candidates, key=lambda pair: pair[0].turn):
+        if candidate.turn >= IF_SLOW and least < _QUICK_WORK:
+            break
+        if (offer := candidate.offer()).work <= least:
+            least, chosen = offer.work, rival.model_validate(offer.options | dict(given))
+    return chosen.as_automatic(given)

@@ -1,0 +1,1 @@
+"""Methods with no Monte Carlo error in the states."""

@@ -1,0 +1,63 @@
+"""Exact filtering and smoothing of a linear Gaussian model, at O(n^3) a row for n states."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from backsim_core.algorithms.kalman.kalman import Kalman, operations_per_step, working_bytes
+from backsim_core.algorithms.kalman.program import plain_observations
+from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.statistics import state_statistics
+from backsim_core.methods.exact.method import ExactMethod
+from backsim_core.methods.method import Cost, Recommendation, example
+from backsim_core.methods.recommendations import LINEAR_GAUSSIAN
+from backsim_core.model.linear import not_linear_gaussian
+from backsim_core.model.model import Draw, Model
+from backsim_core.numerics.streams import new_stream
+from backsim_core.protocol.budget import Budget
+from backsim_core.protocol.checkpoints import Arrays
+from backsim_core.protocol.units import Slice, Unit
+
+
+class KalmanOptions(ExactMethod):
+    """Exact states and log-likelihood for a linear Gaussian model."""
+
+    model_config = example(name="kalman")
+    name: Literal["kalman"] = "kalman"
+
+    @classmethod
+    def obstacle(cls, model: Model) -> str | None:
+        return not_linear_gaussian(model)
+
+    @classmethod
+    def recommendation(cls, model: Model) -> Recommendation | None:
+        return LINEAR_GAUSSIAN
+
+    def required_densities(self, model: Model) -> Sequence[Draw]:
+        return plain_observations(model)
+
+    def cost(self, problem: Problem) -> Cost:
+        steps, count = problem.series.steps, self.trajectories or 0
+        drawn = steps * problem.model.carried * count
+        memory = working_bytes(problem, keeps=problem.task == "smooth") + 24 * drawn
+        return Cost(memory, steps * operations_per_step(problem) / 10 + drawn, "'trajectories'")
+
+    def advance(self, problem: Problem, unit: Unit, state: Arrays | None, budget: Budget) -> Slice:
+        states = len(problem.model.states)
+        kalman, output = Kalman(problem, report=budget.report), {}
+        if problem.task == "smooth":
+            kalman.report = lambda share: budget.report(share / 3)
+            kalman.filter()
+            if self.summarize:
+                kalman.report = lambda share: budget.report((1 + share) / 3)
+                output["statistics"] = state_statistics(kalman.smoothed(), states)
+            if self.trajectories:
+                kalman.report = lambda share: budget.report((2 + share) / 3)
+                paths = kalman.draw_paths(new_stream(problem.seed), self.trajectories)
+                output["paths"] = paths[:states]
+        elif self.summarize:
+            output["statistics"] = state_statistics(kalman.filtered(), states)
+        elif not np.isfinite(kalman.log_likelihood()):
+            raise kalman.failure()
+        return Slice(None, {**output, "log_likelihoods": kalman.log_likelihoods}, 1.0)

@@ -1,0 +1,1 @@
+"""The particle filters, and the options of every method that runs one."""

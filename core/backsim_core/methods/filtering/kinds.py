@@ -1,0 +1,74 @@
+"""The filters that a pilot tries, and how many particles it then asks for."""
+
+from typing import Any
+
+from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.rao_blackwell.steps import move
+from backsim_core.algorithms.smc.forward_pass import bytes_per_step
+from backsim_core.algorithms.smc.proposals import Propagator, Proposal, can_linearise
+from backsim_core.methods.method import Method
+from backsim_core.methods.operation_costs import kernel_cost
+from backsim_core.methods.pilot import FilterKind, FilterTrial, Offer
+from backsim_core.methods.recommendations import if_partly_linear
+from backsim_core.model.distributions.entry import Noise
+from backsim_core.model.model import Model
+from backsim_core.numerics.arrays import padded
+
+REPLICATES = 32
+_LIKELIHOOD_ERRORS = {"filter": 0.05, "smooth": 0.12}
+_LEAST_ESS, _LEAST_PARTICLES = 100, 1024
+# Some tens of seconds of one core.
+_MOST_WORK = 4e9
+_MOST_BYTES = 2**30
+
+
+def step_cost(model: Model, proposal: Proposal, auxiliary: bool = False) -> float:
+    propagator = Propagator(model, Noise())
+    slots, log_weight = propagator.move(proposal)
+    look_ahead = kernel_cost([propagator.look_ahead()[0]]) if auxiliary else 0.0
+    return kernel_cost([*slots, log_weight]) + look_ahead
+
+
+def marginal_step_cost(model: Model) -> float:
+    return kernel_cost(move(model, False, Noise(), False, False))
+
+
+def proposal_kinds(plain: Method, model: Model) -> list[FilterKind]:
+    """The `plain` particle filter under each proposal that the model allows."""
+    variants: list[dict[str, Any]] = [
+        {"proposal": "model" if model.proposal.draws else "bootstrap"}
+    ]
+    if can_linearise(model) and not model.proposal.draws:
+        variants += [{"proposal": "linearized", "auxiliary": ahead} for ahead in (False, True)]
+    return [
+        FilterKind(
+            plain.replaced(**options),
+            options,
+            f"the proposal '{options['proposal']}'"
+            + " with a look-ahead" * options.get("auxiliary", False),
+            step_cost(model, **options),
+        )
+        for options in variants
+    ]
+
+
+def filter_offer(problem: Problem, found: FilterTrial, **options: Any) -> Offer:
+    """Replicates of the filter that a pilot `found` best, sized for the task's usual error."""
+    kind, steps = found.kind, problem.series.steps
+    wanted = found.particles_for(REPLICATES * _LIKELIHOOD_ERRORS[problem.task] ** 2, _LEAST_ESS)
+    affordable = min(
+        _MOST_WORK / (REPLICATES * steps * kind.step_cost),
+        _MOST_BYTES / bytes_per_step(problem.model, 16),
+    )
+    particles = padded(int(max(128, min(max(wanted, _LEAST_PARTICLES), affordable))))
+    advice = if_partly_linear(problem.model) if kind.is_marginal else None
+    reason = f"In a pilot, {kind.described} gave the least error for its cost."
+    options |= {
+        "particles": particles,
+        "replicates": REPLICATES,
+        "reason": advice.reason if advice else reason,
+    }
+    return Offer(
+        REPLICATES * particles * steps * kind.step_cost,
+        options | ({} if kind.is_marginal else kind.options),
+    )

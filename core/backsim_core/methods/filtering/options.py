@@ -1,0 +1,103 @@
+"""The options of every method that runs a particle filter, and the filter they describe."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field
+
+from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.smc.forward_pass import FilterSettings, ForwardPass
+from backsim_core.algorithms.smc.proposals import (
+    MOST_SHOCKS,
+    Proposal,
+    can_linearise,
+    is_fully_adaptable,
+)
+from backsim_core.errors import JobError
+from backsim_core.methods.method import Method, Real
+from backsim_core.model.model import Model
+from backsim_core.model.structure import narrow_proposals
+from backsim_core.protocol.result import JobWarning
+
+
+class ProposalMethod(Method):
+    proposal: Proposal | None = Field(
+        default=None,
+        description="How particles move: by the transition, by a normal approximation given the "
+        "row's observations, or by the model's `proposal:` block, which is the default if there.",
+    )
+
+    @property
+    def settled_proposal(self) -> Proposal:
+        assert self.proposal is not None, "resolve comes first"
+        return self.proposal
+
+    def wants_exact_proposal(self) -> bool:
+        """Whether to default to the optimal proposal, where that is known."""
+        return False
+
+    def resolve(self, problem: Problem) -> Self:
+        model = problem.model
+        if self.proposal is None:
+            if model.proposal.draws:
+                return self.replaced(proposal="model")
+            adapts = self.wants_exact_proposal() and is_fully_adaptable(model)
+            return self.replaced(proposal="linearized" if adapts else "bootstrap")
+        usable = [
+            "bootstrap",
+            *["linearized"] * can_linearise(model),
+            *["model"] * bool(model.proposal.draws),
+        ]
+        if self.proposal not in usable:
+            need = f"from 1 to {MOST_SHOCKS} normal or log-normal draws in each row's transition"
+            need = "a block 'proposal:' in the model" if self.proposal == "model" else need
+            message = f"The proposal '{self.proposal}' needs {need}. Use {' or '.join(usable)}."
+            raise JobError("method_not_applicable", message)
+        return self
+
+    def caveats(self, problem: Problem) -> list[JobWarning]:
+        message = (
+            "The proposal at {} may not reach every value that the transition can take. Unless "
+            "the observations rule those out, the result is wrong: widen it."
+        )
+        narrow = narrow_proposals(problem.model) if self.proposal == "model" else []
+        return [
+            JobWarning(code="narrow_proposal", message=message.format(draw.site)) for draw in narrow
+        ]
+
+    def better_filter(self, model: Model) -> str:
+        """For a warning's remedy, which must not name what is in use or would be refused."""
+        may_help = can_linearise(model) and self.proposal != "linearized"
+        return "more particles" + " or the proposal 'linearized'" * may_help
+
+
+class FilterMethod(ProposalMethod):
+    auxiliary: bool = Field(
+        default=False, description="Favour the parents that predict the next observations."
+    )
+    resampling: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic"
+    ess_threshold: Annotated[Real, Field(ge=0, le=1)] = Field(
+        default=0.5, description="Resample at this share of the particles or less; 1 is every row."
+    )
+
+    def wants_exact_proposal(self) -> bool:
+        return self.auxiliary
+
+    def settings(self, particles: int) -> FilterSettings:
+        return FilterSettings(
+            particles, self.settled_proposal, self.ess_threshold, self.resampling, self.auxiliary
+        )
+
+    def forward_pass(
+        self,
+        problem: Problem,
+        particles: int,
+        history: int = 2,
+        keeps_lineage: bool = False,
+        summarises: bool = False,
+    ) -> ForwardPass:
+        return self.pass_class()(
+            problem, self.settings(particles), history, keeps_lineage, summarises
+        )
+
+    def pass_class(self) -> type[ForwardPass]:
+        return ForwardPass

@@ -1,0 +1,54 @@
+"""What the options of all fits share, and what a method adds to them: its iterations."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Annotated, Any, ClassVar
+
+from pydantic import Field
+
+from backsim_core.algorithms.mle.scale import Scale
+from backsim_core.algorithms.mle.surface import Surface
+from backsim_core.methods.method import Count, Options, Real
+from backsim_core.numerics.arrays import Floats
+from backsim_core.numerics.shapes import Point
+from backsim_core.numerics.streams import Stream
+from backsim_core.protocol.budget import Budget
+from backsim_core.protocol.checkpoints import Arrays
+
+
+class FitOptions(Options):
+    iterations: Count = Field(
+        default=1000, description="The most for each start. It stops sooner on convergence."
+    )
+    starts: Annotated[Count, Field(le=256)] | None = Field(
+        default=None,
+        description="Independent runs, of which the best is kept. The first begins at the job's "
+        "'start'. By default 1 if there is a 'start', else 2, or 4 for the Kalman methods.",
+    )
+    tolerance: Annotated[Real, Field(ge=1e-6, le=0.3)] | None = Field(
+        default=None, description="The error to aim for in each estimate, in standard errors."
+    )
+    refine: bool = Field(
+        default=True,
+        description="End with Newton steps on the observed information. False runs all the "
+        "iterations and reports their own estimate.",
+    )
+    first_stage: ClassVar[int] = 10
+    """Iterations before the first look at the likelihood."""
+
+    @property
+    def settled_tolerance(self) -> float:
+        assert self.tolerance is not None, "resolve comes first"
+        return self.tolerance
+
+    @abstractmethod
+    def surface(self, scale: Scale, stream: Stream, budget: Budget) -> Surface: ...
+
+    @abstractmethod
+    def iterate(
+        self, surface: Any, point: Point, memory: Arrays, iterations: range
+    ) -> Iterator[Floats]:
+        """Yield the iterates of these numbers, counted from 1; fewer only if no more is to gain.
+
+        `memory` is all that passes from one call to the next, and is empty at the first.
+        """

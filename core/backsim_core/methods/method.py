@@ -1,0 +1,178 @@
+"""What a method is: its options, what it needs, what it costs, and how its work is run."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from backsim_core.algorithms.problem import Problem
+from backsim_core.model.model import Draw, Model
+from backsim_core.numerics.arrays import Floats
+from backsim_core.protocol.budget import Budget
+from backsim_core.protocol.checkpoints import Arrays
+from backsim_core.protocol.result import JobWarning
+from backsim_core.protocol.units import Slice, Task, Timing, Unit, split
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("a number is needed here, not true or false")
+    return value
+
+
+NOT_A_FLAG = BeforeValidator(_not_a_flag)
+Count = Annotated[int, Field(ge=1, le=10**9), NOT_A_FLAG]
+Real = Annotated[float, Field(allow_inf_nan=False), NOT_A_FLAG]
+
+
+def example(**options: Any) -> ConfigDict:
+    """The `model_config` that shows these options in the API's reference."""
+    return ConfigDict(json_schema_extra={"examples": [options]})
+
+
+class Options(BaseModel):
+    """An option that defaults to None is filled in by the method's `resolve`."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+    name: str
+    reason: str | None = Field(
+        default=None,
+        max_length=1000,
+        description="Why the service chose this method. It has no effect.",
+    )
+
+    def replaced(self, **changes: Any) -> Self:
+        return self.model_copy(update=changes)
+
+
+class Cost(NamedTuple):
+    memory_bytes: float
+    """At the peak of the largest unit, or of combining them."""
+    work: float
+    """In particle-steps."""
+    remedy: str
+    """The options that would lower these."""
+
+
+@dataclass
+class Findings:
+    fields: dict[str, Any]
+    """This method's part of the `JobResult`."""
+    arrays: Arrays = field(default_factory=dict)
+    warnings: list[JobWarning] = field(default_factory=list)
+    ends: Floats | None = None
+    """The carried slots at the last row, by slot and stored path, for a forecast to start from."""
+
+
+class NextRound(NamedTuple):
+    """The job is not done: a pilot has settled its options, or a target asks for more work."""
+
+    method: "Method"
+    states: list[Arrays] | None = None
+    """Where each unit goes on from, keeping its outputs; or None to plan and start afresh."""
+    resumed: float = 0.0
+    """The share of each unit that its state has behind it."""
+    timing: Timing = Timing()
+    """Of concluding the round before. The engine fills it in."""
+
+
+class Rank(IntEnum):
+    """The automatic choice tries methods in this order, and within a rank in the registry's."""
+
+    EXACT = 0
+    PARTLY_EXACT = 1
+    NEEDS_NO_DENSITY = 2
+    GENERAL = 3
+
+
+class Recommendation(NamedTuple):
+    rank: Rank
+    reason: str
+
+
+class Method(Options):
+    """A subclass's fields are its options, and its docstring describes it in the API's reference.
+
+    It must give `name`, `tasks`, `cost`, `advance` and `combine`. The rest have defaults.
+    """
+
+    tasks: ClassVar[Sequence[Task]]
+    warm_up: ClassVar[Sequence[Mapping[str, Any]]] = ()
+    """The options of brief runs that reach any compiled loops that no other method has."""
+
+    # What it needs.
+
+    @classmethod
+    def obstacle(cls, model: Model) -> str | None:
+        """Why it cannot run on this model, if it cannot."""
+        return None
+
+    @classmethod
+    def unsuited(cls, problem: Problem) -> str | None:
+        """The same, where that depends on which parameters are free."""
+        return None
+
+    @classmethod
+    def recommendation(cls, model: Model) -> Recommendation | None:
+        """Why to prefer it to the general methods, for a model that poses no obstacle."""
+        return None
+
+    def required_densities(self, model: Model) -> Sequence[Draw]:
+        """The statements that must have a density, which is checked at submission."""
+        return model.observation.draws
+
+    def reparameterize(self, problem: Problem) -> Model:
+        """The same model in the form that this method works on."""
+        return problem.model
+
+    def caveats(self, problem: Problem) -> list[JobWarning]:
+        """The warnings that are known before it runs."""
+        return []
+
+    # What it costs.
+
+    def as_automatic(self, given: Mapping[str, Any]) -> Self:
+        """With the defaults that suit a job that named no method, and gave only these options."""
+        return self
+
+    def resolve(self, problem: Problem) -> Self:
+        """With the options that depend on the job filled in. Doing it twice changes nothing."""
+        return self
+
+    @abstractmethod
+    def cost(self, problem: Problem) -> Cost:
+        """Held against the service's limits."""
+
+    @property
+    def has_target(self) -> bool:
+        """Whether `combine` may ask for another round."""
+        return False
+
+    def pilot(self, problem: Problem) -> Callable[[Budget], "Method"] | None:
+        """A short, seeded run that settles some option first. It must not depend on the clock."""
+        return None
+
+    # How it runs.
+
+    def plan(self, problem: Problem) -> list[Unit]:
+        """The units of work, which may run on different workers."""
+        return split(1, 1)
+
+    @abstractmethod
+    def advance(self, problem: Problem, unit: Unit, state: Arrays | None, budget: Budget) -> Slice:
+        """Work on a unit from its checkpoint `state`, or from its beginning."""
+
+    @abstractmethod
+    def combine(self, problem: Problem, outputs: list[Arrays]) -> Findings | NextRound:
+        """`outputs` holds each unit's output, with its slices joined."""
+
+
+class Extendable(Method):
+    """A method whose finished jobs can go on."""
+
+    @abstractmethod
+    def extend(self, problem: Problem, outputs: list[Arrays], draws: int) -> NextRound:
+        """Go on from a finished job's outputs, for this many more draws."""

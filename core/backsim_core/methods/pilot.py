@@ -1,0 +1,147 @@
+"""Short, seeded runs that show what a model and its data need. Costs are counted, not timed."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from backsim_core.algorithms.mcmc.start import find_mode
+from backsim_core.algorithms.problem import Problem
+from backsim_core.errors import JobError
+from backsim_core.methods.method import Findings, Method
+from backsim_core.model.model import Model
+from backsim_core.numerics.streams import new_stream
+from backsim_core.protocol.budget import Budget
+from backsim_core.protocol.checkpoints import joined
+
+PILOT_STREAM = 2**32 - 1
+"""The first part of a pilot's stream paths, which no unit's can be."""
+_RUNS, _PARTICLES, _LEAST_PARTICLES, _TRIAL_WORK = 16, 1024, 128, 10_000_000
+_MOST_TRIAL_WORK = 200_000_000
+
+
+class FilterKind(NamedTuple):
+    """A filter that a pilot may try."""
+
+    method: Method
+    options: dict[str, Any]
+    """With which another method would run this filter."""
+    described: str
+    step_cost: float
+    """Of one particle-step, as `kernel_cost` counts it."""
+    is_marginal: bool = False
+
+
+class FilterTrial(NamedTuple):
+    """How one kind of filter fares on this data."""
+
+    kind: FilterKind
+    noise: float
+    """The variance of the log-likelihood, times the particles."""
+    least_share: float
+    """Of the particles that count at the worst row."""
+
+    def particles_for(self, variance: float, least_ess: float) -> float:
+        return max(self.noise / variance, least_ess / self.least_share)
+
+
+class Offer(NamedTuple):
+    work: float
+    """In particle-steps: for the whole job, or for one effective draw of a chain."""
+    options: dict[str, Any]
+
+
+class Candidate(NamedTuple):
+    """One way to run a method. Its offer may take a trial run, so it waits for its turn."""
+
+    turn: int
+    offer: Callable[[], Offer]
+
+
+ESTIMATED, USUAL, IF_SLOW = range(3)
+"""Turns. From `IF_SLOW` on, a candidate is tried only while the best offer is a slow one."""
+
+
+class Piloted(Method):
+    """A method that takes part in the automatic choice's pilot."""
+
+    @classmethod
+    def filter_kinds(cls, model: Model) -> list[FilterKind]:
+        """The filters that it could run on."""
+        return []
+
+    @classmethod
+    @abstractmethod
+    def candidates(cls, pilot: "Pilot") -> Iterator[Candidate]: ...
+
+
+class Pilot:
+    def __init__(self, problem: Problem, budget: Budget, kinds: Sequence[FilterKind]) -> None:
+        self.problem, self._budget, self._kinds = problem, budget, kinds
+        self._trials: dict[tuple[str, int], FilterTrial] = {}
+
+    def run(self, method: Method, problem: Problem | None = None) -> Findings:
+        """Run a whole method here and now, on draws that the job itself will not use."""
+        seed = int(new_stream(self.problem.seed, PILOT_STREAM)[0])
+        problem = replace(problem or self.problem, seed=seed)
+        method = method.resolve(problem)
+        problem = replace(problem, model=method.reparameterize(problem))
+        outputs = [
+            joined([method.advance(problem, unit, None, self._budget.unhurried()).output])
+            for unit in method.plan(problem)
+        ]
+        findings = method.combine(problem, outputs)
+        assert isinstance(findings, Findings)
+        return findings
+
+    def best_filter(self, is_usable: Callable[[FilterKind], bool] = lambda _: True) -> FilterTrial:
+        """The one with the least error for its cost."""
+        kinds, steps = list(filter(is_usable, self._kinds)), self.problem.series.steps
+        plain_cost = next(kind.step_cost for kind in kinds if not kind.is_marginal)
+
+        def price(found: FilterTrial) -> float:
+            # A marginal filter's means and quantiles are closer for the same likelihood.
+            is_favoured = found.kind.is_marginal and self.problem.task != "sample"
+            return (plain_cost / 2 if is_favoured else found.kind.step_cost) * found.particles_for(
+                0.1, 50
+            )
+
+        particles = max(_LEAST_PARTICLES, min(_PARTICLES, _TRIAL_WORK // (_RUNS * steps)))
+        while True:
+            best = min(self._survivors(kinds, particles), key=price, default=None)
+            # A filter that has collapsed understates what it needs, so it is tried again, larger.
+            if best and best.noise < 2 * particles and best.least_share * particles > 5:
+                return best
+            if 8 * particles * _RUNS * steps * plain_cost > _MOST_TRIAL_WORK:
+                return best or FilterTrial(kinds[0], math.inf, 1.0)
+            particles *= 8
+
+    @cached_property
+    def _at_the_mode(self) -> Problem:
+        """Filters are tried with every parameter fixed."""
+        problem, stream = self.problem, new_stream(self.problem.seed, PILOT_STREAM, 0)
+        fixed = find_mode(problem, stream, self._budget)[1] if problem.free else problem.fixed
+        return replace(problem, task="filter", fixed=fixed, start={})
+
+    def _survivors(self, kinds: list[FilterKind], particles: int) -> Iterator[FilterTrial]:
+        problem = self._at_the_mode
+        for kind in kinds:
+            key = kind.described, particles
+            try:
+                if key not in self._trials:
+                    self._trials[key] = self._measure(problem, kind, particles)
+                yield self._trials[key]
+            except JobError as error:
+                if error.code != "zero_likelihood" and kind is kinds[0]:
+                    raise
+
+    def _measure(self, problem: Problem, kind: FilterKind, particles: int) -> FilterTrial:
+        method = kind.method.replaced(particles=particles, replicates=_RUNS, summarize=False)
+        findings = self.run(method, problem)
+        estimates = findings.arrays["log_likelihood"]
+        noise = float(np.var(np.maximum(estimates - estimates.max(), -1e9), ddof=1)) * particles
+        return FilterTrial(kind, noise, min(findings.fields["diagnostics"]["ess"]) / particles)

@@ -1,0 +1,144 @@
+"""A job as it is submitted."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, Union
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from backsim_core.errors import JobError, suggestion
+from backsim_core.methods.method import NOT_A_FLAG, Count, Options, Real
+from backsim_core.methods.registry import METHODS, name_of
+from backsim_core.protocol.units import Task
+
+
+class Auto(Options):
+    """The service chooses the method. Any other options go to the one it chooses."""
+
+    model_config = ConfigDict(extra="allow")
+    name: Literal["auto"] = "auto"
+
+
+if TYPE_CHECKING:
+    AnyOptions = Options
+else:
+    _CHOICES = (Auto, *METHODS.values())
+    AnyOptions = Annotated[Union[_CHOICES], Field(discriminator="name")]  # noqa: UP007
+
+
+class JobRequest(BaseModel):
+    """A model, its data, and what to work out from them."""
+
+    model_config = ConfigDict(extra="forbid")
+    task: Task
+    model: str = Field(description="The model's text.")
+    data: dict[str, list[Any]] | None = Field(
+        None,
+        description="Columns, with null for missing. Those the model does not read are ignored.",
+    )
+    time: str | None = Field(None, description="The column of times: numbers or dates.")
+    columns: dict[str, str] | None = Field(
+        None,
+        description="The data's header for a name in the model, where they differ by more than "
+        "letter case, spaces, accents or a unit.",
+    )
+    parameters: dict[str, Real] = Field({}, description="Values held fixed, prior or not.")
+    start: dict[str, Real] = Field({}, description="Where estimated parameters begin.")
+    method: AnyOptions = Auto()
+    seed: Annotated[int, Field(ge=0, lt=2**64), NOT_A_FLAG] | None = Field(
+        None, description="Drawn and reported when left out."
+    )
+    steps: Count | None = Field(None, description="Rows to simulate; by default, the data's.")
+
+    horizon: Annotated[int, Field(ge=0, le=10**9), NOT_A_FLAG] | None = Field(
+        None, description="Rows to forecast."
+    )
+    future: dict[str, list[Any]] | None = Field(
+        None, description="The inputs' columns over the horizon, and optionally the time column."
+    )
+    checks: bool | None = Field(
+        None,
+        description="Whether to add fitted `observations` and one-step `predictions`. By default "
+        "they come with the states, for up to 100,000 observed values.",
+    )
+
+    @field_validator("method", mode="before")
+    @classmethod
+    def _name_the_method(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return {"name": value}
+        return {"name": "auto", **(value or {})} if isinstance(value, dict | None) else value
+
+    @field_validator("parameters", "start", mode="before")
+    @classmethod
+    def _null_is_empty(cls, value: Any) -> Any:
+        return {} if value is None else value
+
+    def with_method(self, method: Options) -> Self:
+        return self.model_copy(update={"method": method})
+
+
+def parse_request(fields: Mapping[str, Any]) -> JobRequest:
+    try:
+        return JobRequest.model_validate(fields)
+    except ValidationError as error:
+        raise JobError("invalid_job", describe(error.errors())) from None
+
+
+def describe(errors: Iterable[Mapping[str, Any]]) -> str:
+    """Pydantic's errors as sentences that name the field."""
+    return " ".join(map(_sentence, list(errors)[:5]))
+
+
+def _sentence(error: Mapping[str, Any]) -> str:
+    path = [str(part)[:100] for part in error["loc"]]
+    path = path[1:] if path[:1] == ["body"] and len(path) > 1 else path
+    method = METHODS.get(path[1]) if len(path) > 2 and path[0] == "method" else None
+    if method:
+        del path[1]
+    where = ".".join(path)
+    if error["type"] == "extra_forbidden" and method:
+        known = [name for name in method.model_fields if name not in ("name", "reason")]
+        hint = suggestion(path[-1], known) or f" Its options are {', '.join(known)}."
+        return f"The method {name_of(method)} has no option '{path[-1]}'.{hint}"
+    if error["type"] == "extra_forbidden":
+        return f"Unknown field '{where}'.{suggestion(path[-1], JobRequest.model_fields)}"
+    if error["type"] == "union_tag_invalid":
+        name = str(error["ctx"]["tag"])[:100]
+        hint = suggestion(name, METHODS)
+        return f"Unknown method '{name}'.{hint} The methods are {', '.join(METHODS)}."
+    if error["type"] == "missing":
+        return f"The field '{where}' is required."
+    return f"{where or 'The job'}: {error['msg'].removeprefix('Value error, ')}."
+
+
+_EXAMPLE_MODEL = """\
+parameters:
+  drift ~ HalfNormal(1)
+initial:
+  level ~ Normal(0, 5)
+transition:
+  level ~ Normal(level[t-1], drift)
+observation:
+  y ~ Normal(level, 0.5)
+"""
+
+
+def _example(task: str, method: dict[str, Any], **fields: Any) -> dict[str, Any]:
+    return {"task": task, "model": _EXAMPLE_MODEL, **fields, "method": method, "seed": 1}
+
+
+_DATA = {"y": [0.3, 0.9, None, 1.8, 1.4, 2.6, 2.9, 2.2]}
+_KNOWN = {"drift": 0.6}
+EXAMPLE_JOBS = {
+    "simulate": _example("simulate", {"trajectories": 10}, steps=20, parameters=_KNOWN),
+    "filter": _example(
+        "filter", {"name": "particle_filter", "particles": 1000}, data=_DATA, parameters=_KNOWN
+    ),
+    "smooth": _example(
+        "smooth",
+        {"name": "ffbsi", "particles": 1000, "trajectories": 200},
+        data=_DATA,
+        parameters=_KNOWN,
+    ),
+    "sample": _example("sample", {"name": "pgas", "warmup": 200, "draws": 1000}, data=_DATA),
+}

@@ -1,0 +1,93 @@
+"""Posterior summaries with the diagnostics of Vehtari et al. (2021), computed by ArviZ."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from backsim_core.methods.summaries import summarise_draws
+from backsim_core.numerics.shapes import ChainDraws
+from backsim_core.protocol.result import JobWarning, PosteriorSummary
+
+_HIGHEST_R_HAT, _SEPARATE_R_HAT = 1.01, 1.1
+_LEAST_ESS_PER_CHAIN = 100
+
+
+def posterior_summary(name: str, draws: ChainDraws) -> PosteriorSummary:
+    """`draws` is by chain and draw."""
+    summary = summarise_draws(name, draws)
+    if not (np.ptp(draws) > 0 and summary.sd > 0):
+        return summary
+    # ArviZ takes a spread under 1e-15 for none at all, so it is given standardised draws.
+    found = _diagnostics((draws - summary.mean) / summary.sd, summary.sd)
+    return summary.model_copy(
+        update={key: float(value) for key, value in found.items() if np.isfinite(value)}
+    )
+
+
+def _diagnostics(draws: ChainDraws, sd: float) -> dict[str, float]:
+    # It takes over a second to import, and only combining chains needs it.
+    from arviz_stats.base import array_stats
+
+    chains, length = draws.shape
+    if length < 8:
+        return {}
+    compared = draws if chains > 1 else draws[0, length % 2 :].reshape(2, -1)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        return {
+            "mcse": sd * array_stats.mcse(draws, method="mean"),
+            "ess_bulk": array_stats.ess(draws, method="bulk"),
+            "ess_tail": array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
+            "r_hat": array_stats.rhat(compared, method="rank"),
+        }
+
+
+def least_ess(summaries: Mapping[str, PosteriorSummary]) -> float:
+    return min((summary.ess_bulk or 0.0 for summary in summaries.values()), default=np.inf)
+
+
+def have_converged(summaries: Mapping[str, PosteriorSummary]) -> bool:
+    return all((summary.r_hat or np.inf) < _HIGHEST_R_HAT for summary in summaries.values())
+
+
+def mixing_warnings(
+    summaries: Mapping[str, PosteriorSummary],
+    draws: Mapping[str, ChainDraws],
+    wanted_ess: float | None,
+    remedy: str,
+) -> list[JobWarning]:
+    faults = []
+    for name, summary in summaries.items():
+        enough = wanted_ess or _LEAST_ESS_PER_CHAIN * min(len(draws[name]), 4)
+        if summary.r_hat is None or summary.ess_bulk is None:
+            faults.append(f"{name} never moved or has too few draws to judge")
+        elif summary.r_hat > _SEPARATE_R_HAT and _mix_alone(name, draws[name]):
+            return [_different_modes(name, draws[name])]
+        elif summary.r_hat >= _HIGHEST_R_HAT:
+            faults.append(f"{name} has R-hat {summary.r_hat:.3f}")
+        elif summary.ess_bulk < enough:
+            faults.append(f"{name} has an effective sample size of {summary.ess_bulk:.0f}")
+        elif (summary.ess_tail or 0) < min(enough, _LEAST_ESS_PER_CHAIN * 4) / 2:
+            faults.append(
+                f"{name} has an effective sample size of {summary.ess_tail or 0:.0f} in its tails"
+            )
+    if not faults:
+        return []
+    message = f"The chains have not mixed well enough to trust: {'; '.join(faults[:10])}. {remedy}"
+    return [JobWarning(code="poor_mixing", message=message)]
+
+
+def _mix_alone(name: str, draws: ChainDraws) -> bool:
+    alone = (posterior_summary(name, chain[None]) for chain in draws)
+    return all((summary.ess_bulk or 0) > _LEAST_ESS_PER_CHAIN / 2 for summary in alone)
+
+
+def _different_modes(name: str, draws: ChainDraws) -> JobWarning:
+    centres = ", ".join(f"{mean:.4g}" for mean in draws.mean(axis=1)[:8])
+    message = (
+        f"Each chain has settled, but in different places: the means of {name} are {centres}. "
+        "Their mix is arbitrary. Rule out all but one mode with a prior (on a sign or an order, "
+        "say), or give 'start'."
+    )
+    return JobWarning(code="different_modes", message=message)

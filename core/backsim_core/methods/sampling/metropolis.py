@@ -1,0 +1,147 @@
+"""What PMMH and PIMH share. The algorithm is in `algorithms.mcmc.pmmh`."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field
+
+from backsim_core.algorithms.likelihood.likelihood import Likelihood, ParticleLikelihood
+from backsim_core.algorithms.likelihood.objective import Transform
+from backsim_core.algorithms.mcmc.chain import Chain
+from backsim_core.algorithms.mcmc.pmmh import MetropolisChain
+from backsim_core.algorithms.mcmc.start import LEAST_PARTICLES, find_mode
+from backsim_core.algorithms.problem import Problem, with_densities
+from backsim_core.algorithms.smc.forward_pass import ForwardPass, bytes_per_step, working_bytes
+from backsim_core.errors import JobError
+from backsim_core.methods.filtering.options import FilterMethod
+from backsim_core.methods.filtering.particle_filter import ParticleFilter
+from backsim_core.methods.filtering.truncation import TruncationOptions
+from backsim_core.methods.method import Cost, Count, Method, Recommendation
+from backsim_core.methods.pilot import PILOT_STREAM, FilterKind, FilterTrial, Piloted
+from backsim_core.methods.recommendations import if_no_transition_density
+from backsim_core.methods.sampling.chains import affordable_lengths
+from backsim_core.methods.sampling.posterior import Remarks
+from backsim_core.methods.sampling.random_walk import RandomWalkMethod
+from backsim_core.model.model import Model
+from backsim_core.numerics.arrays import padded
+from backsim_core.numerics.streams import Stream, new_stream
+from backsim_core.protocol.budget import Budget
+from backsim_core.protocol.checkpoints import Arrays
+
+_PILOT_RUNS, _PILOT_ROUNDS = 40, 4
+_MOST_PARTICLES, _MOST_HISTORY_BYTES = 20_000, 2**30
+
+
+class ParticleMetropolis(RandomWalkMethod, FilterMethod, TruncationOptions, Piloted):
+    particles: Count | None = Field(
+        default=None,
+        description="By default, enough for a log-likelihood variance near 1 in a pilot.",
+    )
+    states: Literal["path", "weighted", "backward"] = Field(
+        default="path",
+        description="The states come from one path of each accepted filter, from all its weighted "
+        "paths, or from `backward_paths` backward draws through it.",
+    )
+    backward_paths: Annotated[Count, Field(le=1000)] | None = Field(
+        default=None, description="10 by default."
+    )
+
+    @classmethod
+    def recommendation(cls, model: Model) -> Recommendation | None:
+        return if_no_transition_density(model)
+
+    @classmethod
+    def filter_kinds(cls, model: Model) -> list[FilterKind]:
+        return ParticleFilter.filter_kinds(model)
+
+    @property
+    def noise_correlation(self) -> float:
+        """Between the normal draws of successive filters."""
+        return 0.0
+
+    def reparameterize(self, problem: Problem) -> Model:
+        return with_densities(problem) if self.states == "backward" else problem.model
+
+    def resolve(self, problem: Problem) -> Self:
+        method = super().resolve(problem)
+        if self.states != "backward":
+            return method
+        return method.with_truncation(problem).replaced(backward_paths=self.backward_paths or 10)
+
+    def likelihood(self, forward: ForwardPass) -> Likelihood:
+        paths = self.backward_paths or 1
+        return ParticleLikelihood(
+            forward, self.states, paths, self.noise_correlation, self.rows_weighed
+        )
+
+    def new_chain(self, problem: Problem, serial: int) -> Chain:
+        particles = self.particles or LEAST_PARTICLES
+        forward = self.forward_pass(problem, particles, problem.series.steps, keeps_lineage=True)
+        cheaper = ParticleLikelihood(
+            self.forward_pass(problem, max(LEAST_PARTICLES, particles // 4))
+        )
+        return MetropolisChain(problem, serial, self.lengths[0], self.likelihood(forward), cheaper)
+
+    def iteration_cost(self, problem: Problem) -> Cost:
+        particles, steps = self.particles or LEAST_PARTICLES, problem.series.steps
+        records = 3 if self.noise_correlation else 1
+        work = padded(particles) * steps * (1 + (self.backward_paths or 0) / 10)
+        return Cost(records * working_bytes(problem, particles, steps), work, "'particles'")
+
+    def remarks(self, problem: Problem, states: list[Arrays]) -> Remarks:
+        warnings = self.truncation_warnings(problem) if self.states == "backward" else []
+        return Remarks(
+            f"use {self.better_filter(problem.model)}", self.acceptance(states), warnings
+        )
+
+    def pilot(self, problem: Problem) -> Callable[[Budget], Method] | None:
+        return None if self.particles else partial(self._with_particles, problem)
+
+    def _with_particles(self, problem: Problem, budget: Budget) -> Self:
+        """Enough for a log-likelihood variance near 1 at the mode."""
+        point = find_mode(problem, new_stream(problem.seed, PILOT_STREAM, 0), budget)[0]
+        stream, particles = new_stream(problem.seed, PILOT_STREAM, 1), LEAST_PARTICLES
+        for _ in range(_PILOT_ROUNDS):
+            likelihood = ParticleLikelihood(
+                self.forward_pass(problem, particles), correlation=self.noise_correlation
+            )
+            Transform(problem, likelihood.parameters).move_to(point)
+            tried, noise = particles, _noise(likelihood, stream, budget)
+            particles = min(
+                _most_particles(problem), padded(math.ceil(tried * min(max(noise, 0.1), 12)))
+            )
+            if 0.6 < particles / tried < 1.6:
+                break
+        return self.replaced(particles=particles)
+
+
+def metropolis_options(problem: Problem, found: FilterTrial, warmup: int) -> dict[str, Any]:
+    """For the filter that a pilot `found` best."""
+    particles = padded(int(max(32, min(found.noise, _most_particles(problem)))))
+    work = particles * problem.series.steps * found.kind.step_cost
+    return {"particles": particles} | found.kind.options | affordable_lengths(warmup, work)
+
+
+def _noise(likelihood: ParticleLikelihood, stream: Stream, budget: Budget) -> float:
+    """Half the variance of the change between successive estimates: their own, if independent."""
+    estimates = []
+    for _ in range(_PILOT_RUNS):
+        try:
+            estimates.append(likelihood.evaluate(stream, budget))
+        except JobError as error:
+            if error.code != "zero_likelihood":
+                raise
+            return math.inf
+        likelihood.keep_noise()
+    return float(np.mean(np.diff(estimates) ** 2) / 2)
+
+
+def _most_particles(problem: Problem) -> int:
+    """That a pilot may choose."""
+    affordable = (
+        16 * _MOST_HISTORY_BYTES // (problem.series.steps * bytes_per_step(problem.model, 16))
+    )
+    return padded(max(16, min(_MOST_PARTICLES, affordable)))

@@ -1,0 +1,40 @@
+"""Particle independent Metropolis-Hastings: PMMH with no parameter to estimate."""
+
+import math
+from collections.abc import Iterator
+from typing import Literal
+
+from backsim_core.methods.method import example
+from backsim_core.methods.pilot import ESTIMATED, Candidate, Offer, Pilot
+from backsim_core.methods.sampling.metropolis import ParticleMetropolis, metropolis_options
+from backsim_core.model.structure import noiseless_states
+
+_WARMUP = 50
+"""Nothing adapts, so a chain need only forget its first filter."""
+
+
+class Pimh(ParticleMetropolis):
+    """Smoothed states with no bias from the number of particles, by accepting whole filters."""
+
+    model_config = example(name="pimh", draws=1000, states="weighted")
+    name: Literal["pimh"] = "pimh"
+
+    tasks = ("smooth",)
+
+    @classmethod
+    def candidates(cls, pilot: Pilot) -> Iterator[Candidate]:
+        problem, found = pilot.problem, pilot.best_filter()
+        if found.kind.is_marginal:
+            return
+        reason = f"In a pilot, {found.kind.described} gave the least error for its cost."
+        if noiseless_states(problem.model):
+            reason = (
+                "Some states have no noise of their own, so whole filters, with "
+                f"{found.kind.described}, compete."
+            )
+        options = metropolis_options(problem, found, _WARMUP) | {
+            "states": "weighted",
+            "reason": reason,
+        }
+        # Any method that can reuse one filter for many paths costs less.
+        yield Candidate(ESTIMATED, lambda: Offer(math.inf, options))

@@ -1,0 +1,182 @@
+"""The result of a set of chains."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+import numpy as np
+
+from backsim_core.algorithms.problem import Problem, by_leaf
+from backsim_core.algorithms.statistics import statistics_of
+from backsim_core.ir.expressions import Expr, evaluate
+from backsim_core.methods.method import Findings
+from backsim_core.methods.sampling.convergence import (
+    have_converged,
+    least_ess,
+    mixing_warnings,
+    posterior_summary,
+)
+from backsim_core.methods.sampling.options import ChainOptions
+from backsim_core.methods.summaries import by_name, summarise
+from backsim_core.model.structure import reads_any
+from backsim_core.numerics.arrays import Floats
+from backsim_core.numerics.running_moments import RunningMoments
+from backsim_core.protocol.checkpoints import Arrays, under
+from backsim_core.protocol.result import JobWarning
+
+_LEAST_UPDATE_RATE = 0.02
+_LEAST_STATE_ESS = 100
+
+
+@dataclass
+class Remarks:
+    """What a sampler adds to the common result."""
+
+    remedy: str
+    """What to change when it mixes badly, other than running longer."""
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    warnings: list[JobWarning] = field(default_factory=list)
+
+
+def final_state(options: ChainOptions, output: Arrays) -> Arrays:
+    return under(f"after/{options.draws}", output)
+
+
+class Posterior:
+    def __init__(self, problem: Problem, options: ChainOptions, outputs: list[Arrays]) -> None:
+        self._problem, self._options, self._outputs = problem, options, outputs
+        self.finals = [final_state(options, output) for output in outputs]
+        self._parameters = np.stack([output["parameters"] for output in outputs])
+        self._draws = _named_draws(problem, self._parameters)
+        self._summaries = {
+            name: posterior_summary(name, draws) for name, draws in self._draws.items()
+        }
+        self._free = {name: self._summaries[name] for name in problem.free}
+        chains = [RunningMoments((), under("states", state)) for state in self.finals]
+        rows = slice(problem.series.first_step, None)
+        with np.errstate(all="ignore"):
+            means = np.array([chain.mean for chain in chains])
+            variance = np.mean([chain.variance for chain in chains], axis=0) + means.var(axis=0)
+            errors, self._batches = _errors_of_means(chains)
+            self._mean, self._variance, self._errors = (
+                a.T[rows] for a in (means.mean(axis=0), variance, errors)
+            )
+            # A state that is known exactly has only rounding for its variance.
+            varies = self._variance > 1e-24 * self._mean**2
+            self._state_ess = np.where(varies, self._variance / self._errors**2, np.inf)
+
+    def shortfall(self) -> float:
+        """By about what factor the draws must grow to meet the targets; at most 1 if they do."""
+        options = self._options
+        if not (options.target_ess or options.target_mcse):
+            return 0.0
+        # With no parameters to judge by, the worst twentieth of the states stands in.
+        ess = (
+            least_ess(self._free)
+            if self._free
+            else np.quantile(self._state_ess, 0.05, method="lower")
+        )
+        factor = (options.target_ess or 0) / max(1.0, np.nan_to_num(ess))
+        if options.target_mcse:
+            shares = [(s.mcse or s.sd) / s.sd if s.sd else 1.0 for s in self._free.values()]
+            share = max(shares, default=max(1.0, np.nan_to_num(ess)) ** -0.5)
+            factor = max(factor, (share / options.target_mcse) ** 2)
+        return float(factor if have_converged(self._free) else max(factor, 1.5))
+
+    def findings(self, remarks: Remarks) -> Findings:
+        problem = self._problem
+        options, series, names = self._options, problem.series, problem.model.states
+        kept = self._outputs[0]["path_draws"] % options.thinning == 0
+        paths = np.stack(
+            [output["paths"][kept][..., series.first_step :] for output in self._outputs]
+        )
+        statistics = statistics_of(np.ascontiguousarray(paths.reshape(-1, *paths.shape[2:]).T))
+        statistics[..., 0], statistics[..., 1] = self._mean, self._variance
+        update_rates = (
+            np.mean([state["renewals"] for state in self.finals], axis=0) / options.lengths[1]
+        )
+        fields = {
+            "states": summarise(names, statistics, series, self._errors),
+            "parameters": self._summaries or None,
+            "diagnostics": {
+                "update_rate": update_rates[series.first_step :].tolist(),
+                **remarks.diagnostics,
+            },
+        }
+        arrays = by_name("states", names, paths.transpose(2, 0, 1, 3))
+        arrays |= by_name("parameters", list(self._draws), self._draws.values())
+        arrays["path_draws"] = self._outputs[0]["path_draws"][kept]
+        warnings = [
+            *self._mixing_warnings(remarks.remedy),
+            *self._path_warnings(update_rates, remarks.remedy),
+            *self._undefined_warnings(),
+            *remarks.warnings,
+        ]
+        ends = np.concatenate([output["ends"][kept] for output in self._outputs]).T
+        return Findings(fields, arrays, warnings, ends)
+
+    def _mixing_warnings(self, remedy: str) -> list[JobWarning]:
+        options = self._options
+        longer = "'max_draws'" if self.shortfall() else "'draws'"
+        advice = f"Raise {longer} and 'warmup', or {remedy}."
+        found = mixing_warnings(self._free, self._draws, options.target_ess, advice)
+        worst = np.unravel_index(np.argmin(self._state_ess), self._state_ess.shape)
+        if not found and not self._state_ess[worst] >= min(2 * self._batches, _LEAST_STATE_ESS):
+            place = self._problem.series.place(int(worst[0]) + self._problem.series.first_step)
+            name = self._problem.model.states[int(worst[1])]
+            message = (
+                f"The chains have not mixed well enough to trust '{name}' at {place}. {advice}"
+            )
+            found.append(JobWarning(code="poor_mixing", message=message))
+        if self.shortfall() > 1:
+            message = f"The chains reached 'max_draws' short of their target. {advice}"
+            found.append(JobWarning(code="target_not_reached", message=message))
+        return found
+
+    def _path_warnings(
+        self, update_rates: Annotated[Floats, "step"], remedy: str
+    ) -> list[JobWarning]:
+        worst = int(np.argmin(update_rates))
+        if update_rates[worst] >= _LEAST_UPDATE_RATE:
+            return []
+        message = (
+            f"The state at {self._problem.series.place(worst)} was drawn afresh in only "
+            f"{update_rates[worst]:.1%} of the iterations, so it may be far off. Check that row "
+            f"for an outlier, or {remedy}."
+        )
+        return [JobWarning(code="collapsed_paths", message=message)]
+
+    def _undefined_warnings(self) -> list[JobWarning]:
+        report = max((state["undefined"].tobytes().decode() for state in self.finals), key=len)
+        message = (
+            "The model is undefined for some parameter values that the priors allow, and these "
+            f"were given no probability. Narrow the priors to say so. {report}"
+        )
+        return [JobWarning(code="undefined_density", message=message)] if report else []
+
+
+def _errors_of_means(chains: list[RunningMoments]) -> tuple[Floats, int]:
+    """By batch means, and the number of batches, which is the least ESS that they can show."""
+    batches = np.concatenate([chain.batch_means()[0] for chain in chains])
+    share = chains[0].batch_means()[1] / (chains[0].count * len(chains))
+    variance = batches.var(axis=0) * share * np.float64(len(batches)) / (len(batches) - 1)
+    # Batches are not independent in chains that are stuck, and then only whole chains are.
+    between = np.var([chain.mean for chain in chains], axis=0) / max(len(chains) - 1, 1)
+    return np.sqrt(np.where(between > 3 * variance, between, variance)), len(batches)
+
+
+def _named_draws(
+    problem: Problem, parameters: Annotated[Floats, "chain draw parameter"]
+) -> dict[str, Floats]:
+    """The free parameters, and the single numbers that the model derives from them."""
+    model = problem.model
+    draws = dict(zip(model.parameters, parameters.transpose(2, 0, 1), strict=True))
+    free = by_leaf(dict.fromkeys(problem.free))
+    derived = {
+        entry.name: entry.value
+        for entry in model.priors.definitions
+        if isinstance(entry.value, Expr) and reads_any(entry.value, free)
+    }
+    values = evaluate(derived.values(), by_leaf(draws))
+    return {name: draws[name] for name in problem.free} | {
+        name: values[node] for name, node in derived.items()
+    }

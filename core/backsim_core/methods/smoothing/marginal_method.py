@@ -1,0 +1,96 @@
+"""The method behind every smoother that reweighs the filter's particles, for p(x_t | y_1..T).
+
+Each row's weights need the next one's, so a unit is a whole replicate. It has no checkpoint.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.smoothing.history import WEIGHT_WORK, history_bytes, steps_kept
+from backsim_core.algorithms.smoothing.marginal_smoothers import BackwardRecursion
+from backsim_core.algorithms.smoothing.marginals import DISTINCT, ESS, FIRST_STATISTIC
+from backsim_core.methods.filtering.forward_method import ForwardMethod
+from backsim_core.methods.method import Cost, Count, Findings
+from backsim_core.methods.smoothing.findings import (
+    NeedsTransitionDensity,
+    Replicates,
+    collapsed_paths,
+    diversity,
+    smoothed_findings,
+)
+from backsim_core.numerics.moments import STATISTICS
+from backsim_core.protocol.budget import Budget
+from backsim_core.protocol.checkpoints import Arrays
+from backsim_core.protocol.result import JobWarning
+from backsim_core.protocol.units import Slice, Unit, split
+
+
+class MarginalSmoother(ForwardMethod):
+    """A subclass says how one replicate is run, and at what cost."""
+
+    replicates: Replicates = Field(1, description="Independent runs, pooled.")
+
+    tasks = ("smooth",)
+    collapse_remedy: ClassVar[str] = "Use more particles."
+
+    @abstractmethod
+    def smooth(self, problem: Problem, replicate: int, report: Callable[[float], None]) -> Arrays:
+        """The `filter_output` and `marginals`, and perhaps an `acceptance_rate`."""
+
+    @abstractmethod
+    def replicate_cost(self, problem: Problem) -> Cost: ...
+
+    def own_warnings(self) -> list[JobWarning]:
+        return []
+
+    def cost(self, problem: Problem) -> Cost:
+        one = self.replicate_cost(problem)
+        combined = self.replicates * problem.series.steps * 120 * (len(problem.model.states) + 1)
+        return Cost(max(one.memory_bytes, combined), self.replicates * one.work, one.remedy)
+
+    def plan(self, problem: Problem) -> list[Unit]:
+        return split(self.replicates, self.replicates)
+
+    def advance(self, problem: Problem, unit: Unit, state: Arrays | None, budget: Budget) -> Slice:
+        return Slice(None, self.smooth(problem, unit.serial, budget.report), 1.0)
+
+    def pool(self, problem: Problem, outputs: list[Arrays]) -> Findings:
+        series = problem.series
+        marginals = np.array([output["marginals"][series.first_step :] for output in outputs])
+        runs = marginals[:, :, FIRST_STATISTIC:].reshape(len(outputs), series.rows, -1, STATISTICS)
+        # The moments are those of the replicates' mixture; the quantiles are averaged.
+        with np.errstate(all="ignore"):
+            statistics = runs.mean(axis=0)
+            statistics[..., 1] += runs[..., 0].var(axis=0)
+        ess = len(outputs) / (1 / marginals[:, :, ESS]).mean(axis=0)
+        diagnostics = diversity(marginals[:, :, DISTINCT].sum(axis=0), ess)
+        if "acceptance_rate" in outputs[0]:
+            diagnostics["acceptance_rate"] = float(
+                np.mean([run["acceptance_rate"] for run in outputs])
+            )
+        found = smoothed_findings(problem, outputs, statistics, diagnostics, runs[..., 0])
+        found.warnings += collapsed_paths(problem, ess, self.particles, self.collapse_remedy)
+        found.warnings += self.own_warnings()
+        return found
+
+
+class QuadraticSmoother(MarginalSmoother, NeedsTransitionDensity):
+    """It weighs all pairs of particles at each row."""
+
+    particles: Count = Field(2000, description="Particles. The time grows with their square.")
+
+    recursion: ClassVar[type[BackwardRecursion]]
+    filters: ClassVar[int] = 1
+
+    def smooth(self, problem: Problem, replicate: int, report: Callable[[float], None]) -> Arrays:
+        return self.recursion(problem, self.settings(self.particles), replicate, report).run()
+
+    def replicate_cost(self, problem: Problem) -> Cost:
+        work = problem.series.steps * self.particles * (1 + self.particles * WEIGHT_WORK)
+        memory = history_bytes(problem, self.particles, steps_kept(problem, self.particles))
+        return Cost(self.filters * memory, self.filters * work, "'particles'")

@@ -1,0 +1,1 @@
+"""Model text to a checked model, with its distributions and its structure."""

@@ -1,0 +1,110 @@
+"""Distributions of one whole number."""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate
+
+from backsim_core.ir.expressions import Expr, lgamma, log, log1p, log_rising, total, where
+from backsim_core.model.distributions.continuous import Terms, gamma_draw
+from backsim_core.model.distributions.entry import (
+    COUNT,
+    NON_NEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    Distribution,
+    Form,
+    Noise,
+    Requirement,
+    argument,
+    times_log,
+)
+
+
+def sums_to_one(probabilities: Sequence[Expr]) -> list[Requirement]:
+    mass = total(probabilities)
+    return [Requirement(abs(mass - 1) <= 1e-6, "the sum of the probabilities must be 1", mass)]
+
+
+def _certain(*_: Expr) -> Terms:
+    return []
+
+
+def _poisson_density(k: Expr, mean: Expr) -> Terms:
+    return [times_log(k, mean), -mean, -lgamma(k + 1)]
+
+
+def _binomial_density(k: Expr, n: Expr, p: Expr) -> Terms:
+    failures = where(n.equals(k), 0, (n - k) * log1p(-p))
+    return [log_rising(n - k + 1, k), -lgamma(k + 1), times_log(k, p), failures]
+
+
+def _negative_binomial_density(k: Expr, mean: Expr, size: Expr) -> Terms:
+    ways = [log_rising(size, k), -lgamma(k + 1), -k * log(size)]
+    return [*ways, times_log(k, mean), -(size + k) * log1p(mean * (1 / size))]
+
+
+def _categorical_draw(noise: Noise, probabilities: Sequence[Expr]) -> Expr:
+    *thresholds, mass = accumulate(probabilities)
+    point = noise.uniform() * mass
+    return total(point >= threshold for threshold in thresholds)
+
+
+def _categorical_density(k: Expr, probabilities: Sequence[Expr]) -> Terms:
+    chosen = probabilities[0]
+    for index, probability in enumerate(probabilities[1:], 1):
+        chosen = where(k.equals(index), probability, chosen)
+    return [log(chosen)]
+
+
+ALL = (
+    Distribution(
+        "Bernoulli",
+        [argument("p", PROBABILITY)],
+        lambda noise, p: noise.uniform() < p,
+        lambda k, p: [log(where(k.equals(1), p, 1 - p))],
+        _certain,
+        limits=lambda p: (0.0, 1.0),
+        discrete=True,
+    ),
+    Distribution(
+        "Binomial",
+        [argument("n", COUNT), argument("p", PROBABILITY)],
+        lambda noise, n, p: noise.variate("binomial", n, p),
+        _binomial_density,
+        _certain,
+        limits=lambda n, p: (0.0, n),
+        discrete=True,
+    ),
+    Distribution(
+        "Poisson",
+        [argument("mean", NON_NEGATIVE, Form("rate", NON_NEGATIVE))],
+        lambda noise, mean: noise.variate("poisson", mean),
+        _poisson_density,
+        lambda k, mean: _poisson_density(k, k),
+        limits=lambda mean: (0.0, math.inf),
+        discrete=True,
+    ),
+    Distribution(
+        "NegativeBinomial",
+        [
+            argument("mean", NON_NEGATIVE, ambiguous=True),
+            argument("size", POSITIVE, ambiguous=True),
+        ],
+        lambda noise, mean, size: noise.variate("poisson", mean / size * gamma_draw(noise, size)),
+        _negative_binomial_density,
+        # It is a mixture of Poissons, so their bound holds.
+        lambda k, mean, size: _poisson_density(k, k),
+        limits=lambda mean, size: (0.0, math.inf),
+        discrete=True,
+    ),
+    Distribution(
+        "Categorical",
+        [argument("probabilities", PROBABILITY, dimensions=1)],
+        _categorical_draw,
+        _categorical_density,
+        _certain,
+        limits=lambda probabilities: (0.0, len(probabilities) - 1),
+        discrete=True,
+        requires=sums_to_one,
+    ),
+)

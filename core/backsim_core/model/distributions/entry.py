@@ -1,0 +1,116 @@
+"""What a distribution consists of."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from backsim_core.ir.expressions import ONE, Expr, Operand, floor, leaf, log, variate, where
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+class Requirement(NamedTuple):
+    condition: Expr
+    text: str
+    subject: Expr | None = None
+    """The number to show when the condition fails."""
+
+
+@dataclass(frozen=True)
+class Domain:
+    text: str
+    holds: Callable[[Expr], Expr]
+    holds_in_limit: Callable[[Expr], Expr] | None = None
+    """A density also takes these values, at which it is zero. Underflow gives them."""
+
+
+def is_whole(x: Expr) -> Expr:
+    return x.equals(floor(x))
+
+
+REAL = Domain("a number", lambda x: ONE)
+POSITIVE = Domain("positive", lambda x: x > 0, lambda x: x >= 0)
+NON_NEGATIVE = Domain("zero or more", lambda x: x >= 0)
+PROBABILITY = Domain("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
+COUNT = Domain("a whole number, zero or more", lambda x: (x >= 0) & is_whole(x))
+
+
+class Form(NamedTuple):
+    """One way to give an argument, such as a variance for a standard deviation."""
+
+    name: str
+    domain: Domain = REAL
+    convert: Callable[[Any], Any] = lambda value: value
+
+
+@dataclass(frozen=True)
+class Argument:
+    forms: Sequence[Form]
+    """The first is the one taken by position, unless `ambiguous`."""
+    ambiguous: bool = False
+    default: float | None = None
+    dimensions: int = 0
+
+
+def argument(name: str, domain: Domain = REAL, *others: Form, **options: Any) -> Argument:
+    return Argument((Form(name, domain), *others), **options)
+
+
+@dataclass
+class Noise:
+    """Hands out the independent random numbers of one particle in one kernel."""
+
+    normals: list[Expr] = field(default_factory=list)
+    uniforms: list[Expr] = field(default_factory=list)
+    variates: int = 0
+
+    def normal(self) -> Expr:
+        self.normals.append(leaf("normal", len(self.normals)))
+        return self.normals[-1]
+
+    def uniform(self) -> Expr:
+        self.uniforms.append(leaf("uniform", len(self.uniforms)))
+        return self.uniforms[-1]
+
+    def variate(self, routine: str, *arguments: Operand) -> Expr:
+        self.variates += 1
+        return variate(routine, self.variates, *arguments)
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """The functions take the arguments in their first forms, as expressions.
+
+    `log_density` and `log_bound` give terms to be summed, and take the value first. A `joint`
+    distribution takes two lists there instead: the values, and whether each is present.
+    """
+
+    name: str
+    arguments: Sequence[Argument]
+    draw: Callable[..., Any]
+    """Takes a `Noise` first."""
+    log_density: Callable[..., Sequence[Operand]]
+    """Needed only inside the support and for valid arguments."""
+    log_bound: Callable[..., Sequence[Operand]]
+    """At least the log density, with no term that reads both the value and an argument."""
+    limits: Callable[..., tuple[Operand, Operand]] = lambda *_: (-math.inf, math.inf)
+    open_limits: bool = False
+    discrete: bool = False
+    periodic: bool = False
+    """Draws lie within the limits, but a value outside them is the same angle."""
+    joint: bool = False
+    location: int | None = None
+    """The argument that equals the value at which the density peaks."""
+    standardise: Callable[..., Sequence[Expr]] | None = None
+    """Where a draw is made of one normal for each value: those normals, from the list of values."""
+    complete: Callable[..., Sequence[Expr]] | None = None
+    """For a joint one: draws of the missing values given the rest. Takes a `Noise` first."""
+    requires: Callable[..., Sequence[Requirement]] = lambda *_: ()
+    """Conditions beyond the arguments' own domains."""
+    density_requires: Callable[..., Sequence[Requirement]] = lambda *_: ()
+    """Where these fail there are draws, but they have no spread and so no density."""
+
+
+def times_log(count: Expr, x: Expr) -> Expr:
+    return where(count.equals(0), 0, count * log(x))

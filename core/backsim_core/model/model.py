@@ -1,0 +1,235 @@
+"""A checked model: every name resolved, and every vector written out as scalar expressions."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from backsim_core.ir.expressions import (
+    ONE,
+    Expr,
+    as_expr,
+    every,
+    is_nan,
+    leaf,
+    leaves,
+    substitute,
+    total,
+    where,
+)
+from backsim_core.model.distributions.entry import Distribution, Form, Noise, Requirement, is_whole
+from backsim_core.model.syntax import Site
+
+Value = Any
+"""An `Expr`, or a NumPy array of them with one or two dimensions."""
+
+
+def scalars(value: Value) -> list[Expr]:
+    return [value] if isinstance(value, Expr) else list(value.flat)
+
+
+def _shaped(parts: Sequence[Expr], like: Value) -> Value:
+    return parts[0] if isinstance(like, Expr) else np.array(parts, dtype=object).reshape(like.shape)
+
+
+def column(name: str, lag: int = 0) -> Expr:
+    return leaf("column", (name, lag))
+
+
+def slots(kind: str, count: int) -> list[Expr]:
+    return [leaf(kind, slot) for slot in range(count)]
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """A `~` statement. Its `values` are leaves: parameters, a particle's slots or data columns."""
+
+    site: Site
+    distribution: Distribution
+    given: Sequence[tuple[Form, Value]]
+    values: Sequence[Expr]
+
+    @cached_property
+    def arguments(self) -> list[Any]:
+        converted = [form.convert(value) for form, value in self.given]
+        return [value.tolist() if isinstance(value, np.ndarray) else value for value in converted]
+
+    @property
+    def inputs(self) -> list[Expr]:
+        return [scalar for _, value in self.given for scalar in scalars(value)]
+
+    def inputs_except(self, index: int) -> list[Expr]:
+        others = [value for place, (_, value) in enumerate(self.given) if place != index]
+        return [scalar for value in others for scalar in scalars(value)]
+
+    @property
+    def location(self) -> list[Expr]:
+        return scalars(self.given[self.distribution.location or 0][1])
+
+    def at(self, values: Sequence[Expr]) -> "Draw":
+        return replace(self, values=values)
+
+    def given_that(self, replacements: Mapping[Expr, Expr]) -> "Draw":
+        """With its arguments rewritten."""
+        rewritten = iter(substitute(self.inputs, replacements))
+        given = [
+            (form, _shaped([next(rewritten) for _ in scalars(old)], old))
+            for form, old in self.given
+        ]
+        return replace(self, given=given)
+
+    def with_argument(self, index: int, parts: Sequence[Expr]) -> "Draw":
+        given = list(self.given)
+        given[index] = given[index][0], _shaped(parts, given[index][1])
+        return replace(self, given=given)
+
+    def standardised(self) -> list[Expr]:
+        """The standard normals that would draw these values."""
+        assert self.distribution.standardise is not None
+        return list(self.distribution.standardise(self.values, *self.arguments))
+
+    @cached_property
+    def present(self) -> list[Expr]:
+        return [~is_nan(value) if value.op == "column" else ONE for value in self.values]
+
+    @cached_property
+    def any_present(self) -> Expr:
+        return ~every(~present for present in self.present)
+
+    @property
+    def limits(self) -> tuple[Expr, Expr]:
+        low, high = self.distribution.limits(*self.arguments)
+        return as_expr(low), as_expr(high)
+
+    def requirements(self, in_limit: bool = False) -> list[Requirement]:
+        found = []
+        for form, value in self.given:
+            holds = (in_limit and form.domain.holds_in_limit) or form.domain.holds
+            text = f"{form.name} must be {form.domain.text}"
+            found += [Requirement(holds(scalar), text, scalar) for scalar in scalars(value)]
+        return [*found, *self.distribution.requires(*self.arguments)]
+
+    @cached_property
+    def is_valid(self) -> Expr:
+        return every(requirement.condition for requirement in self.requirements())
+
+    @cached_property
+    def has_density(self) -> Expr:
+        needs = self.distribution.density_requires(*self.arguments)
+        return every(requirement.condition for requirement in needs)
+
+    def support(self, value: Expr) -> list[Expr]:
+        """The conditions under which `value` can occur."""
+        if self.distribution.periodic:
+            return []
+        (low, high), is_open = self.limits, self.distribution.open_limits
+        conditions = [is_whole(value)] if self.distribution.discrete else []
+        if low.number != -math.inf:
+            conditions.append(low < value if is_open else low <= value)
+        if high.number != math.inf:
+            conditions.append(value < high if is_open else value <= high)
+        return conditions
+
+    def sample(self, noise: Noise, checked: bool = True) -> list[Expr]:
+        """One expression for each value; NaN where the arguments are invalid."""
+        drawn = self.distribution.draw(noise, *self.arguments)
+        valid = self.is_valid if checked else ONE
+        return [where(valid, x, math.nan) for x in (drawn if self.distribution.joint else [drawn])]
+
+    @cached_property
+    def log_density(self) -> Expr:
+        """Zero where all is missing, -inf outside the support, NaN for invalid arguments."""
+        conditions = [every(self.support(value)) for value in self.values]
+        if self.distribution.joint:
+            conditions = [
+                where(seen, ok, 1) for seen, ok in zip(self.present, conditions, strict=True)
+            ]
+        inside = where(every(conditions), total(self._terms("log_density")), -math.inf)
+        valid = every(requirement.condition for requirement in self.requirements(in_limit=True))
+        return where(self.any_present, where(valid, inside, math.nan), 0)
+
+    @cached_property
+    def log_bound_terms(self) -> list[Expr]:
+        return [where(self.any_present, term, 0) for term in self._terms("log_bound")]
+
+    def _terms(self, function: str) -> Sequence[Any]:
+        subject = (self.values, self.present) if self.distribution.joint else self.values
+        return getattr(self.distribution, function)(*subject, *self.arguments)
+
+
+def joint_log_density(draws: Sequence[Draw]) -> Expr:
+    """An impossible value decides, since the statements after it may then be undefined."""
+    bounded = [draw.log_density for draw in draws[:-1] if draw.support(draw.values[0])]
+    is_impossible = ~every(~term.equals(-math.inf) for term in bounded)
+    return where(is_impossible, -math.inf, total(draw.log_density for draw in draws))
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """One name of an `=` statement. Its value is already written into whatever reads it."""
+
+    site: Site
+    name: str
+    value: Value
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    draws: Sequence[Draw] = ()
+    definitions: Sequence[Definition] = ()
+    computed: Sequence[tuple[Expr, Definition]] = ()
+    """The carried slots that the block does not draw, as functions of those it does."""
+
+    @property
+    def expressions(self) -> list[Expr]:
+        inputs = [scalar for draw in self.draws for scalar in draw.inputs]
+        return inputs + [definition.value for _, definition in self.computed]
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A particle has `slot_count` slots: the states, the earlier values that long lags read, and
+    then any other values drawn in its row.
+
+    Keeping those other draws gives every row a density, even one made in stages or substeps.
+    """
+
+    parameters: Sequence[str]
+    states: Sequence[str]
+    inputs: Sequence[str]
+    observed: Sequence[str]
+    memory: Sequence[tuple[str, int]]
+    """What each slot that the next row can read holds: a state, and how many steps ago."""
+    substeps: int
+    slot_count: int
+    starts_early: bool
+    """Whether `initial` describes one step before the first row."""
+    priors: Block
+    initial: Block
+    transition: Block
+    observation: Block
+    proposal: Block
+    """Its draws, if any, are of values that the transition draws too."""
+
+    @property
+    def carried(self) -> int:
+        return len(self.memory)
+
+    @cached_property
+    def columns_read(self) -> list[Expr]:
+        blocks = (self.initial, self.transition, self.observation, self.proposal)
+        read = leaves([node for block in blocks for node in block.expressions], "column")
+        return sorted({*map(column, self.observed), *read}, key=lambda node: node.key)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The data columns that a job needs."""
+        read = {node.key[0] for node in self.columns_read}
+        return (*(name for name in self.inputs if name in read), *self.observed)
+
+    @property
+    def parameter_leaves(self) -> list[Expr]:
+        return [leaf("parameter", name) for name in self.parameters]

@@ -1,0 +1,109 @@
+"""Hold the model against its data: one-step predictions with their PIT, and fitted values."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Annotated, Any
+
+import numpy as np
+
+from backsim_core.algorithms.kalman.kalman import Kalman
+from backsim_core.algorithms.problem import Problem, by_leaf
+from backsim_core.algorithms.statistics import statistics_of
+from backsim_core.errors import JobError
+from backsim_core.methods.method import Findings
+from backsim_core.model.model import slots
+from backsim_core.numerics.arrays import Floats
+from backsim_core.numerics.moments import QUANTILES
+from backsim_core.numerics.streams import Stream, new_stream
+from backsim_core.predictive.draws import (
+    PREDICTIVE_STREAM,
+    at_one_point,
+    carried_at,
+    parameter_draws,
+    state_paths,
+)
+from backsim_core.predictive.one_step import (
+    NUMBERS_AT_ONCE,
+    exact_predictions,
+    is_linear_gaussian,
+    sampled_predictions,
+)
+from backsim_core.predictive.replicates import given_the_states
+
+_DRAWS, _LEAST_DRAWS, _NUMBERS = 2000, 200, 1_000_000
+
+
+def add_checks(problem: Problem, findings: Findings, work: float) -> None:
+    """They stay a small part of the job's `work`. One that cannot be made is left out."""
+    stream, names = new_stream(problem.seed, PREDICTIVE_STREAM, 0), problem.model.observed
+    count = int(max(_LEAST_DRAWS, min(_DRAWS, min(_NUMBERS, work / 100) / problem.series.rows)))
+    fixed = at_one_point(problem, findings)
+    with np.errstate(all="ignore"), suppress(JobError):
+        paths = state_paths(problem, findings)
+        if paths is not None:
+            varying = parameter_draws(problem, findings)
+            findings.fields["observations"] = _with_gaps(
+                names, _fitted(fixed, paths, varying, count, stream)
+            )
+        if is_linear_gaussian(problem.model):
+            kalman = Kalman(fixed)
+            kalman.filter()
+            predicted = exact_predictions(fixed, kalman, stream)
+        elif (sampled := sampled_predictions(fixed, count, stream)) is None:
+            return
+        else:
+            predicted = sampled
+        summaries = findings.fields["predictions"] = _with_gaps(names, predicted.statistics)
+        for name, pit in zip(names, predicted.pit.T, strict=True):
+            summaries[name]["pit"] = _listed(pit)
+
+
+def _fitted(
+    problem: Problem,
+    paths: Annotated[Floats, "state path row"],
+    varying: dict[str, Annotated[Floats, "path"]],
+    count: int,
+    stream: Stream,
+) -> Floats:
+    model, series = problem.model, problem.series
+    chosen = np.arange(count) * paths.shape[1] // count
+    paths, span, parts = paths[:, chosen], max(1, NUMBERS_AT_ONCE // count), []
+    known = by_leaf({**problem.fixed, **{name: draws[chosen] for name, draws in varying.items()}})
+    for start in range(0, series.rows, span):
+        rows = np.arange(start, min(start + span, series.rows))
+        known.update(
+            zip(model.columns_read, series.table[:, rows + series.first_step, None], strict=True)
+        )
+        for kind, at in (("current", rows), ("previous", rows - 1)):
+            known.update(
+                zip(
+                    slots(kind, model.carried),
+                    carried_at(problem, paths, at).transpose(0, 2, 1),
+                    strict=True,
+                )
+            )
+        made = given_the_states(model).draw(known, (len(rows), count), stream)
+        parts.append(statistics_of(made.transpose(1, 0, 2)))
+    return np.concatenate(parts)
+
+
+def _with_gaps(
+    names: Sequence[str], statistics: Annotated[Floats, "row name statistic"]
+) -> dict[str, dict[str, Any]]:
+    """Null at a row that cannot be predicted, as when it lacks an input."""
+    statistics = np.where(np.isnan(statistics[..., :1]), np.nan, statistics)
+    return {
+        name: {
+            "mean": _listed(mean),
+            "sd": _listed(np.sqrt(variance)),
+            "quantiles": dict(zip(map(str, QUANTILES), map(_listed, rest), strict=True)),
+        }
+        for name, (mean, variance, *rest) in zip(names, statistics.transpose(1, 2, 0), strict=True)
+    }
+
+
+def _listed(values: Annotated[Floats, "row"]) -> list[float | None]:
+    listed: list[float | None] = values.tolist()
+    for index in np.flatnonzero(~np.isfinite(values)):
+        listed[index] = None
+    return listed

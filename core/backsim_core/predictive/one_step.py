@@ -1,0 +1,117 @@
+"""Each row's observations as predicted from the rows before it, at fixed parameters."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from backsim_core.algorithms.kalman.kalman import Kalman
+from backsim_core.algorithms.problem import Problem, by_leaf
+from backsim_core.algorithms.smc.forward_loop import ESS
+from backsim_core.algorithms.smc.forward_pass import FilterSettings, ForwardPass
+from backsim_core.algorithms.smc.proposals import Proposal, robust_proposal
+from backsim_core.algorithms.statistics import normal_statistics, statistics_of
+from backsim_core.ir.expressions import Expr, evaluate
+from backsim_core.model.distributions.continuous import wrapped
+from backsim_core.model.linear import not_linear_gaussian
+from backsim_core.model.model import Model, column, slots
+from backsim_core.numerics.arrays import Floats
+from backsim_core.numerics.streams import Stream
+from backsim_core.predictive.replicates import Replicator, one_step_ahead
+
+NUMBERS_AT_ONCE = 200_000
+_LEAST_ESS, _MOST_COLLAPSED = 10, 0.05
+
+
+class Predictions(NamedTuple):
+    statistics: Floats
+    """By row, column, and then mean, variance and quantiles."""
+    pit: Floats
+    """By row and column."""
+
+
+def is_linear_gaussian(model: Model) -> bool:
+    firsts = (False,) if model.starts_early else (True, False)
+    replicators = (one_step_ahead(model, is_first) for is_first in firsts)
+    return not_linear_gaussian(model) is None and all(
+        r.is_linear_gaussian(model) for r in replicators
+    )
+
+
+def guided_filter(problem: Problem, particles: int, threshold: float, history: int) -> ForwardPass:
+    """For predictions alone. The job may have had reason to shun a written proposal."""
+    proposal: Proposal = (
+        "bootstrap" if problem.model.proposal.draws else robust_proposal(problem.model)
+    )
+    return ForwardPass(
+        problem, FilterSettings(particles, proposal, threshold), history, keeps_lineage=True
+    )
+
+
+def exact_predictions(problem: Problem, kalman: Kalman, stream: Stream) -> Predictions:
+    """The response to each unit of noise, the past's included, is one term of the variance."""
+    parts = []
+    for steps in _runs(problem, NUMBERS_AT_ONCE // (50 * problem.model.carried)):
+        replicator = one_step_ahead(problem.model, steps.start == 0)
+        means, factors = kalman.filtered_factors(np.maximum(np.array(steps) - 1, 0))
+        past, normals = factors.shape[-1], replicator.noise.normals
+        probes = np.eye(1 + past + len(normals))[1:]
+        parents = (means[..., None] + factors @ probes[:past]).transpose(1, 0, 2)
+        known = _known(problem, steps, parents) | dict(zip(normals, probes[past:], strict=True))
+        made = replicator.draw(known, (len(steps), len(probes) + 1), stream)
+        parts.append([made[..., 0].T, np.sum((made[..., 1:] - made[..., :1]) ** 2, axis=-1).T])
+    means, variances = np.concatenate(parts, axis=1)
+    pit = ndtr((_observed(problem)[problem.series.first_step :] - means) / np.sqrt(variances))
+    return Predictions(normal_statistics(means, variances), pit)
+
+
+def sampled_predictions(problem: Problem, count: int, stream: Stream) -> Predictions | None:
+    """None where a filter of this size cannot follow the data."""
+    span = max(1, NUMBERS_AT_ONCE // count)
+    forward = guided_filter(problem, count, 1.0, min(span, problem.series.steps) + 1)
+    cloud, observed, random = forward.cloud, _observed(problem), np.random.default_rng(stream)
+    statistics, pit, reached = [], [], 0
+    for steps in _runs(problem, span):
+        *_, reached = forward.run(stream, reached, steps.stop)
+        ancestors = cloud.ancestors[np.array(steps) % len(cloud.ancestors), None, :count]
+        earlier = cloud.particles[
+            (np.array(steps) - 1) % len(cloud.particles), : problem.model.carried
+        ]
+        parents = np.take_along_axis(earlier, ancestors, axis=-1).transpose(1, 0, 2)
+        replicator: Replicator = one_step_ahead(problem.model, steps.start == 0)
+        made = replicator.draw(_known(problem, steps, parents), (len(steps), count), stream)
+        made, seen = made.transpose(1, 0, 2), observed[steps.start : steps.stop, :, None]
+        statistics.append(statistics_of(made))
+        # The value's rank among the draws, with ties broken at random, is uniform even for counts.
+        below, tied = (made < seen).sum(axis=-1), (made == seen).sum(axis=-1)
+        ranks = (below + random.random(below.shape) * (tied + 1)) / (count + 1)
+        pit.append(np.where(np.isnan(seen[..., 0] + statistics[-1][..., 0]), np.nan, ranks))
+    if np.mean(cloud.records[:, ESS] < _LEAST_ESS) > _MOST_COLLAPSED:
+        return None
+    return Predictions(np.concatenate(statistics), np.concatenate(pit))
+
+
+def _runs(problem: Problem, span: int) -> Iterator[range]:
+    """The steps that are rows. Step 0 comes alone, having no step before it."""
+    if not problem.series.first_step:
+        yield range(1)
+    for start in range(1, problem.series.steps, max(span, 1)):
+        yield range(start, min(start + max(span, 1), problem.series.steps))
+
+
+def _known(
+    problem: Problem, steps: range, parents: Annotated[Floats, "slot step draw"]
+) -> dict[Expr, Any]:
+    model, table = problem.model, problem.series.table[:, steps.start : steps.stop, None]
+    known = by_leaf(problem.fixed) | dict(zip(model.columns_read, table, strict=True))
+    return known | dict(zip(slots("previous", model.carried), parents, strict=True))
+
+
+def _observed(problem: Problem) -> Floats:
+    """By step and column, with angles in the turn that their draws lie in."""
+    model, series = problem.model, problem.series
+    angles = {draw.values[0] for draw in model.observation.draws if draw.distribution.periodic}
+    seen = [wrapped(node) if node in angles else node for node in map(column, model.observed)]
+    values = evaluate(seen, dict(zip(model.columns_read, series.table, strict=True)))
+    return np.transpose([values[node][: series.steps] for node in seen])

@@ -1,0 +1,1 @@
+"""What passes between a method and whoever drives it: units, budgets, checkpoints and results."""

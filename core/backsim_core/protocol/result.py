@@ -1,0 +1,96 @@
+"""The result of a job."""
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from backsim_core.data.series import TimeLabel
+from backsim_core.protocol.units import Task
+
+
+class _Finite(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False, extra="forbid")
+
+
+class SeriesSummary(_Finite):
+    """One value a row for each statistic."""
+
+    mean: list[float]
+    sd: list[float]
+    quantiles: dict[str, list[float]] = Field(description="At 0.025, 0.5 and 0.975.")
+    mcse: list[float] | None = Field(None, description="Monte Carlo standard error of the mean.")
+
+
+class ObservationSummary(_Finite):
+    """One value a row for each statistic, or null at a row that the model cannot predict."""
+
+    mean: list[float | None]
+    sd: list[float | None]
+    quantiles: dict[str, list[float | None]] = Field(description="At 0.025, 0.5 and 0.975.")
+
+
+class PredictionSummary(ObservationSummary):
+    pit: list[float | None] = Field(
+        description="The chance of a smaller value than was seen: uniform, and independent from "
+        "row to row, if the model is right. Null where the value is missing."
+    )
+
+
+class Forecast(_Finite):
+    time: list[TimeLabel]
+    states: dict[str, SeriesSummary]
+    observations: dict[str, SeriesSummary]
+
+
+class PosteriorSummary(_Finite):
+    """A diagnostic is left out where the draws cannot give it, and a warning says so."""
+
+    mean: float
+    sd: float
+    quantiles: dict[str, float] = Field(description="At 0.025, 0.5 and 0.975.")
+    mcse: float | None = Field(default=None, description="Monte Carlo standard error of the mean.")
+    ess_bulk: float | None = None
+    ess_tail: float | None = None
+    r_hat: float | None = Field(default=None, description="Rank-normalised, over split chains.")
+
+
+class Estimate(_Finite):
+    """Where there is no standard error, a warning says why."""
+
+    estimate: float
+    se: float | None = Field(None, description="From the observed information.")
+    mcse: float | None = Field(None, description="Monte Carlo standard error of the estimate.")
+
+
+class JobWarning(_Finite):
+    code: str
+    message: str
+
+
+class TimingSummary(_Finite):
+    compile_seconds: float
+    compute_seconds: float = Field(description="Summed over workers.")
+
+
+class JobResult(_Finite):
+    """Fields that do not apply to the task are left out."""
+
+    task: Task
+    seed: int
+    version: str
+    method: dict[str, Any] = Field(description="The name and every option as they ran.")
+    time: list[TimeLabel]
+    log_likelihood: float | None = None
+    log_likelihood_se: float | None = None
+    states: dict[str, SeriesSummary] | None = None
+    parameters: dict[str, PosteriorSummary] | dict[str, Estimate] | None = None
+    observations: dict[str, ObservationSummary] | None = Field(
+        None, description="Simulated, or else fitted: given all the data, missing values included."
+    )
+    predictions: dict[str, PredictionSummary] | None = Field(
+        None, description="Of each row's observations, from the rows before it."
+    )
+    forecast: Forecast | None = None
+    diagnostics: dict[str, Any]
+    warnings: list[JobWarning]
+    timing: TimingSummary

@@ -1,1 +1,0 @@
-"""Methods that estimate past states from all the data."""
