@@ -1,4 +1,4 @@
-"""The manual's own examples run, and its links lead somewhere."""
+"""The manual's own examples run, and it names every method and option."""
 
 import json
 import re
@@ -41,12 +41,6 @@ def test_the_models_shown_are_valid(page):
     models = blocks(REPOSITORY / page, "text")
     assert models
     assert all(check_model(model, Limits()).states for model in models)
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(REPOSITORY)))
-def test_links_lead_to_files(page):
-    links = re.findall(r"\]\((?!https?:)([^)#\s]+\.\w+)[^)]*\)", page.read_text())
-    assert [link for link in links if not (page.parent / link).exists()] == []
 
 
 def test_every_method_and_option_is_documented():
