@@ -122,9 +122,10 @@ def test_the_backward_sampler(problem, count):
 @pytest.mark.parametrize("count", [2, 3, 200])
 def test_the_conditional_sweep(problem, count, ancestry):
     kernel = ConditionalSmc(problem, count, ancestry=ancestry)
-    stream, random, expected = new_stream(count), Replay(count), np.zeros(len(Y))
+    stream, random, expected = new_stream(count), Replay(count), np.full(len(Y), 9.0)
+    kernel.reference[0, : len(Y)] = expected
     for _ in range(10):
         kernel.run(stream, Budget(math.inf), kernel.reference)
         expected = conditional_sweep(random, expected, count, ancestry is not Ancestry.LINEAGE)
         np.testing.assert_allclose(kernel.reference[0, : len(Y)], expected, atol=1e-9)
-    assert expected.any()
+    assert (expected != 9).any()
