@@ -1,19 +1,17 @@
 """A result's draws in the layout that ArviZ reads."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from backsim._contents import Contents
 from backsim._errors import BacksimError, optional
 from backsim._tables import time_axis
-
-if TYPE_CHECKING:
-    from backsim._result import Result
 
 _DIMENSIONS = ("chain", "draw", "time")
 
 
-def as_tree(result: "Result") -> Any:
+def as_tree(result: Contents) -> Any:
     xarray = optional("xarray", "arviz")
     time = time_axis(result.time)
 
@@ -62,7 +60,7 @@ def as_tree(result: "Result") -> Any:
     return xarray.DataTree.from_dict({name: group for name, group in groups.items() if group})
 
 
-def data_of(result: "Result") -> tuple[dict[str, Any], dict[str, Any]]:
+def data_of(result: Contents) -> tuple[dict[str, Any], dict[str, Any]]:
     """The observed columns and the inputs, with NaN for missing."""
     from backsim_core.model.checker import check_text
 

@@ -15,6 +15,7 @@ from urllib.parse import quote
 import numpy as np
 
 from backsim._connection import LONGEST_POLL_SECONDS, Connection
+from backsim._contents import Arrays
 from backsim._errors import (
     BacksimError,
     InvalidJobError,
@@ -27,8 +28,8 @@ from backsim._errors import (
 from backsim._fields import plain_job
 from backsim._files import read_bytes, warn_of
 from backsim._progress import PILOT, is_watched, progress_bar
-from backsim._result import Arrays, Result
-from backsim_core.data.tables import parse_options
+from backsim._result import Result
+from backsim_core.jobs.tables import parse_options
 
 _Key = TypeVar("_Key")
 _ENDED = ("succeeded", "failed", "cancelled")

@@ -1,24 +1,22 @@
 """A result as a matplotlib figure."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from backsim._arviz import data_of
+from backsim._contents import Contents
 from backsim._errors import BacksimError, optional
 from backsim._summary import forecast_series, is_single_run, state_title
 from backsim._tables import time_axis
 from backsim_core.errors import suggestion
 
-if TYPE_CHECKING:
-    from backsim._result import Result
-
 _PAST, _AHEAD, _DATA = "#0072b2", "#d55e00", "#222222"
 _MOST_PANELS = 24
 
 
-def draw(result: "Result", names: Sequence[str]) -> Any:
+def draw(result: Contents, names: Sequence[str]) -> Any:
     pyplot = optional("matplotlib.pyplot", "plot")
     data, _ = data_of(result)
     series = list(dict.fromkeys([*data, *result.observations, *result.states]))
@@ -51,7 +49,7 @@ def draw(result: "Result", names: Sequence[str]) -> Any:
     return figure
 
 
-def _series(axes: Any, result: "Result", name: str, observed: Any) -> None:
+def _series(axes: Any, result: Contents, name: str, observed: Any) -> None:
     time = time_axis(result.time)
     if name in result.states:
         _band(axes, time, result.states[name], _PAST, state_title(result.task).split()[0].lower())
@@ -95,7 +93,7 @@ def _band(axes: Any, time: Any, summary: dict[str, Any], colour: str, label: str
     axes.plot(time, summary["mean"], style, color=colour, linewidth=1.2, label=label)
 
 
-def _posterior(pair: list[Any], result: "Result", name: str) -> None:
+def _posterior(pair: list[Any], result: Contents, name: str) -> None:
     density, trace = pair
     chains, summary = result.arrays[f"parameters/{name}"], result.parameters[name]
     # A heavy tail would leave the bulk in one bar.
@@ -111,7 +109,7 @@ def _posterior(pair: list[Any], result: "Result", name: str) -> None:
     trace.margins(x=0)
 
 
-def _estimate(axes: Any, result: "Result", name: str) -> None:
+def _estimate(axes: Any, result: Contents, name: str) -> None:
     found = result.parameters[name]
     estimate, reach = found["estimate"], 1.96 * found.get("se", 0)
     axes.axhspan(estimate - reach, estimate + reach, color=_PAST, alpha=0.2, linewidth=0)

@@ -1,24 +1,16 @@
 """The result of a job, as Python users read it."""
 
-import copy
-from collections.abc import Callable
-from functools import cached_property
 from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
 
 from backsim import _saving, _tables
 from backsim._arviz import as_tree
+from backsim._contents import Contents
 from backsim._plot import draw
 from backsim._saving import FilePath
 from backsim._summary import summarize, summarize_in_html
 
-Arrays = dict[str, NDArray[Any]]
-_SERIES = ("states", "observations", "predictions")
 
-
-class Result:
+class Result(Contents):
     """What a job found. Made by `Job.result` and `backsim.run`.
 
     The attributes are the fields of the JSON result, with the statistics of each series as NumPy
@@ -26,53 +18,9 @@ class Result:
     a dict.
     """
 
-    def __init__(
-        self,
-        document: dict[str, Any],
-        arrays: Arrays | Callable[[], Arrays],
-        request: dict[str, Any] | Callable[[], dict[str, Any]] = dict,
-    ) -> None:
-        self._document = document
-        self._arrays = arrays
-        self._request = request
-        # The series become new arrays, so copying their long lists would be wasted.
-        fields = {k: v if k in _SERIES else copy.deepcopy(v) for k, v in document.items()}
-        self.task: str = fields["task"]
-        self.seed: int = fields["seed"]
-        self.version: str = fields["version"]
-        self.method: dict[str, Any] = fields["method"]
-        self.time: list[int | float | str] = fields["time"]
-        self.log_likelihood: float | None = fields.get("log_likelihood")
-        self.log_likelihood_se: float | None = fields.get("log_likelihood_se")
-        self.parameters: dict[str, dict[str, Any]] = fields.get("parameters", {})
-        self.states: dict[str, dict[str, Any]] = _with_arrays(fields.get("states", {}))
-        self.observations: dict[str, dict[str, Any]] = _with_arrays(fields.get("observations", {}))
-        self.predictions: dict[str, dict[str, Any]] = _with_arrays(fields.get("predictions", {}))
-        self.forecast: dict[str, Any] = {
-            key: part if key == "time" else _with_arrays(part)
-            for key, part in fields.get("forecast", {}).items()
-        }
-        self.diagnostics: dict[str, Any] = fields["diagnostics"]
-        self.warnings: list[dict[str, str]] = fields["warnings"]
-        self.timing: dict[str, float] = fields["timing"]
-
-    @cached_property
-    def arrays(self) -> Arrays:
-        """All draws and trajectories, such as `parameters/phi`; downloaded on first use."""
-        return self._arrays() if callable(self._arrays) else self._arrays
-
-    @cached_property
-    def request(self) -> dict[str, Any]:
-        """The job: its `model`, the `data` that it read and the rest; downloaded on first use."""
-        return self._request() if callable(self._request) else self._request
-
     def summary(self) -> str:
         """The result as tables of text, followed by its warnings."""
         return summarize(self._document)
-
-    def to_dict(self) -> dict[str, Any]:
-        """A copy of the result as the HTTP API gives it, ready for `json.dumps`."""
-        return copy.deepcopy(self._document)
 
     def to_pandas(self, table: str | None = None) -> Any:
         """One of the result's tables as a data frame.
@@ -123,9 +71,3 @@ def load(path: FilePath) -> Result:
     """Read what `Result.save` wrote, in this release or an earlier one. No code in it is run."""
     with _saving.damage_reported(path):
         return Result(*_saving.read(path))
-
-
-def _with_arrays(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _with_arrays(item) for key, item in value.items()}
-    return np.array(value, dtype=float) if isinstance(value, list) else value

@@ -3,15 +3,13 @@
 import csv
 import io
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from backsim._contents import Contents
 from backsim._errors import BacksimError, optional
 from backsim._summary import flatten, forecast_series
-
-if TYPE_CHECKING:
-    from backsim._result import Result
 
 TABLES = ("parameters", "states", "observations", "predictions", "forecast", "draws")
 Table = tuple[list[str], list[list[Any]]]
@@ -21,7 +19,7 @@ _LABEL_COLUMNS = {"parameters": 1}
 _STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
-def as_frame(result: "Result", name: str | None) -> Any:
+def as_frame(result: Contents, name: str | None) -> Any:
     pandas = optional("pandas", "pandas")
     name, (headings, rows) = _choose(result, name)
     labels = _LABEL_COLUMNS.get(name, 2)
@@ -38,7 +36,7 @@ def as_frame(result: "Result", name: str | None) -> Any:
     )
 
 
-def as_csv(result: "Result", name: str | None) -> str:
+def as_csv(result: Contents, name: str | None) -> str:
     _, (headings, rows) = _choose(result, name)
     file = io.StringIO()
     csv.writer(file).writerows(map(_inert, row) for row in [headings, *rows])
@@ -60,7 +58,7 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if is_formula else cell
 
 
-def _choose(result: "Result", name: str | None) -> tuple[str, Table]:
+def _choose(result: Contents, name: str | None) -> tuple[str, Table]:
     if name is not None and name not in TABLES:
         raise ValueError(f"There is no table {name!r}. The tables are {', '.join(TABLES)}.")
     held = [each for each in TABLES[:-1] if getattr(result, each)]
@@ -92,7 +90,7 @@ def _gathered(labels: list[str], rows: list[tuple[list[Any], dict[str, Any]]]) -
     return [*labels, *keys], [[*front, *map(statistics.get, keys)] for front, statistics in rows]
 
 
-def _draws(result: "Result") -> Table:
+def _draws(result: Contents) -> Table:
     draws = np.stack([result.arrays[f"parameters/{name}"] for name in result.parameters], axis=-1)
     rows = [[*place, *draws[place].tolist()] for place in np.ndindex(draws.shape[:2])]
     return ["chain", "draw", *result.parameters], rows

@@ -1,0 +1,64 @@
+"""What a result holds. `Result` adds the tables, plots and files that are made from it."""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Arrays = dict[str, NDArray[Any]]
+_SERIES = ("states", "observations", "predictions")
+
+
+class Contents:
+    def __init__(
+        self,
+        document: dict[str, Any],
+        arrays: Arrays | Callable[[], Arrays],
+        request: dict[str, Any] | Callable[[], dict[str, Any]] = dict,
+    ) -> None:
+        self._document = document
+        self._arrays = arrays
+        self._request = request
+        # The series become new arrays, so copying their long lists would be wasted.
+        fields = {k: v if k in _SERIES else copy.deepcopy(v) for k, v in document.items()}
+        self.task: str = fields["task"]
+        self.seed: int = fields["seed"]
+        self.version: str = fields["version"]
+        self.method: dict[str, Any] = fields["method"]
+        self.time: list[int | float | str] = fields["time"]
+        self.log_likelihood: float | None = fields.get("log_likelihood")
+        self.log_likelihood_se: float | None = fields.get("log_likelihood_se")
+        self.parameters: dict[str, dict[str, Any]] = fields.get("parameters", {})
+        self.states: dict[str, dict[str, Any]] = _with_arrays(fields.get("states", {}))
+        self.observations: dict[str, dict[str, Any]] = _with_arrays(fields.get("observations", {}))
+        self.predictions: dict[str, dict[str, Any]] = _with_arrays(fields.get("predictions", {}))
+        self.forecast: dict[str, Any] = {
+            key: part if key == "time" else _with_arrays(part)
+            for key, part in fields.get("forecast", {}).items()
+        }
+        self.diagnostics: dict[str, Any] = fields["diagnostics"]
+        self.warnings: list[dict[str, str]] = fields["warnings"]
+        self.timing: dict[str, float] = fields["timing"]
+
+    @cached_property
+    def arrays(self) -> Arrays:
+        """All draws and trajectories, such as `parameters/phi`; downloaded on first use."""
+        return self._arrays() if callable(self._arrays) else self._arrays
+
+    @cached_property
+    def request(self) -> dict[str, Any]:
+        """The job: its `model`, the `data` that it read and the rest; downloaded on first use."""
+        return self._request() if callable(self._request) else self._request
+
+    def to_dict(self) -> dict[str, Any]:
+        """A copy of the result as the HTTP API gives it, ready for `json.dumps`."""
+        return copy.deepcopy(self._document)
+
+
+def _with_arrays(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_arrays(item) for key, item in value.items()}
+    return np.array(value, dtype=float) if isinstance(value, list) else value
