@@ -8,9 +8,10 @@ import numpy as np
 from backsim._arviz import data_of
 from backsim._contents import Contents
 from backsim._errors import BacksimError, optional
-from backsim._summary import forecast_series, is_single_run, state_title
+from backsim._summary import state_title
 from backsim._tables import time_axis
 from backsim_core.errors import suggestion
+from backsim_core.report.tables import forecast_series, is_single_run
 
 _PAST, _AHEAD, _DATA = "#0072b2", "#d55e00", "#222222"
 _MOST_PANELS = 24

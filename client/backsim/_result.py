@@ -8,6 +8,7 @@ from backsim._contents import Contents
 from backsim._plot import draw
 from backsim._saving import FilePath
 from backsim._summary import summarize, summarize_in_html
+from backsim_core.report import render
 
 
 class Result(Contents):
@@ -33,7 +34,7 @@ class Result(Contents):
 
     def to_csv(self, path: FilePath, table: str | None = None) -> None:
         """Write a table of `to_pandas`, which needs no pandas."""
-        _saving.write(path, _tables.as_csv(self, table).encode())
+        _saving.write(path, _tables.csv_text(self, table).encode())
 
     def to_arviz(self) -> Any:
         """The draws as an `xarray.DataTree`, in the groups that ArviZ reads."""
@@ -45,8 +46,6 @@ class Result(Contents):
 
     def report(self, path: FilePath) -> None:
         """Write plots and tables as one HTML file that needs no other."""
-        from backsim_core.report import render
-
         _saving.write(path, render(self._document, self.request, self.arrays).encode())
 
     def save(self, path: FilePath) -> None:

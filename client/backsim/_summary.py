@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from html import escape
 from typing import Any, NamedTuple
 
+from backsim_core.report.tables import flatten, forecast_series, is_single_run
+
 _WIDTH = 100
 _ROWS_SHOWN = 5
 _STATE_TITLES = {"simulate": "Simulated states", "filter": "Filtered states"}
@@ -50,10 +52,6 @@ def state_title(task: str) -> str:
     return _STATE_TITLES.get(task, "Smoothed states")
 
 
-def is_single_run(task: str, method: dict[str, Any]) -> bool:
-    return task == "simulate" and method.get("trajectories") == 1
-
-
 def aligned(table: Sequence[list[str]]) -> list[str]:
     """The first column to the left, and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
@@ -77,10 +75,6 @@ def _sections(result: dict[str, Any]) -> list[_Section]:
         _Section([f"Warning ({item['code']}): {item['message']}" for item in result["warnings"]]),
     ]
     return [section for section in sections if section.lines]
-
-
-def forecast_series(forecast: dict[str, Any]) -> dict[str, Any]:
-    return forecast.get("states", {}) | forecast.get("observations", {})
 
 
 def _heading(result: dict[str, Any]) -> list[str]:
@@ -142,17 +136,6 @@ def _coverage(predictions: dict[str, Any]) -> _Section:
 
 def _wrap(text: str) -> list[str]:
     return textwrap.wrap(text, _WIDTH, subsequent_indent="  ")
-
-
-def flatten(summary: dict[str, Any]) -> dict[str, Any]:
-    """Give each quantile a column of its own, headed by its percentage."""
-    flat: dict[str, Any] = {}
-    for key, value in summary.items():
-        if key == "quantiles":
-            flat |= {f"{100 * float(level):g}%": item for level, item in value.items()}
-        else:
-            flat[key] = value
-    return flat
 
 
 def _table(

@@ -1,9 +1,13 @@
-"""`GET /v1/jobs/{id}/report` on a real server."""
+"""`GET /v1/jobs/{id}/report` and `result.csv` on a real server."""
+
+import csv
+import json
 
 import numpy as np
 import pytest
 
-from backsim_core.methods.request import EXAMPLE_JOBS
+import backsim
+from backsim_core.jobs.request import EXAMPLE_JOBS
 from backsim_core.report import render
 from backsim_worker.store import blobs
 from backsim_worker.store.blob_file import BlobFile
@@ -28,6 +32,49 @@ def test_each_task_has_a_report(api, title):
     assert "default-src 'none'" in response.headers["content-security-policy"]
     assert f"<h2>{title}</h2>" in response.text
     assert response.text == render(outcome.result, _JOBS[title], outcome.arrays)
+
+
+@pytest.mark.parametrize("title", _JOBS)
+def test_the_csv_table_holds_every_summary_as_the_client_writes_it(api, title, tmp_path):
+    job_id = api.submit(_JOBS[title])
+    result = api.outcome(job_id).result
+    response = api.get(f"/v1/jobs/{job_id}/result.csv").raise_for_status()
+    assert response.headers["content-type"] == "text/csv; charset=utf-8"
+    assert response.text.startswith("table,name,time,")
+
+    expected = []
+    for table in ("parameters", "states", "observations", "predictions", "forecast"):
+        if result.get(table):
+            backsim.Result(result, {}).to_csv(tmp_path / "one.csv", table)
+            expected += [
+                {"table": table, **row} for row in _rows((tmp_path / "one.csv").read_text())
+            ]
+    served = _rows(response.text)
+    if "log_likelihood" in result:
+        last = served.pop()
+        assert last["table"] == "log_likelihood"
+        assert float(last["estimate"]) == result["log_likelihood"]
+    assert served == expected != []
+
+
+def _rows(text):
+    """Each row's cells that are not empty, by heading."""
+    return [{k: v for k, v in row.items() if v} for row in csv.DictReader(text.splitlines())]
+
+
+def test_text_in_the_csv_table_is_never_a_formula(server, api):
+    job_id = api.ended(api.submit(EXAMPLE_JOBS["filter"]))["id"]
+    # Planted, since a job's times can be only numbers and dates.
+    result = {"time": ["=1+1", 'a,"b"', -5], "states": {"@x": {"mean": [-1, None, 2]}}}
+    [fields] = blobs.batches({"result": json.dumps(result).encode()})
+    server.redis.hset(f"backsim:job:{job_id}:outcome", items=fields)
+    assert api.get(f"/v1/jobs/{job_id}/result.csv").text.split("\r\n") == [
+        "table,name,time,mean",
+        "states,'@x,'=1+1,-1",
+        'states,\'@x,"a,""b""",',
+        "states,'@x,-5,2",
+        "",
+    ]
 
 
 def test_no_report_without_a_result(api):

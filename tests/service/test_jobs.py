@@ -76,7 +76,7 @@ def test_the_seed_that_a_job_shows_reproduces_it(api, seed):
 
 
 def test_there_is_no_result_until_the_job_has_succeeded(api, running):
-    for part in ("result", "arrays.npz"):
+    for part in ("result", "result.csv", "arrays.npz"):
         problem(api.get(f"/v1/jobs/{running}/{part}"), 409, "no_result")
 
 

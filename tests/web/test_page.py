@@ -260,9 +260,6 @@ def test_users_text_stays_text(opened):
     for place in ("#file-name", "#preview", "#mirror", "#time"):
         expect(page.locator(place)).to_contain_text(MARKUP)
     expect(page.locator("img[src=x]")).to_have_count(0)
-    result = {"time": ["=1+1", 'a,"b"', -5], "states": {"x": {"mean": [-1, None, 2]}}}
-    text = page.evaluate("async r => (await import('./web/csv.js')).asCsv(r)", result)
-    assert text.splitlines()[1:] == ["states,x,'=1+1,-1", 'states,x,"a,""b""",', "states,x,-5,2"]
 
 
 def test_it_works_with_an_api_key(page, lab):

@@ -8,7 +8,7 @@ import numpy as np
 from backsim_core.report.axes import Axis, Floats, extent, floats, number_axis
 from backsim_core.report.chart import Chart, legend
 from backsim_core.report.markup import Markup, grid, left_out, note, number, section, table
-from backsim_core.report.series import is_single_run
+from backsim_core.report.tables import is_single_run
 
 _MOST_PARAMETERS = 12
 _CHAIN_COLOURS = 4
@@ -23,7 +23,7 @@ def parameter_section(result: Mapping[str, Any], arrays: Mapping[str, Any]) -> M
         return Markup()
     if result["task"] == "fit":
         return _estimates(found, result.get("diagnostics") or {})
-    if is_single_run(result):
+    if is_single_run(result["task"], result["method"]):
         values = [[name, number(summary["mean"])] for name, summary in found.items()]
         return section("Parameters drawn from the priors", table(["", "value"], values))
     is_prior = result["task"] == "simulate"

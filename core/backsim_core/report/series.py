@@ -18,6 +18,7 @@ from backsim_core.report.markup import (
     section,
     table,
 )
+from backsim_core.report.tables import is_single_run
 
 _SAMPLE_PATHS = 3
 _ROWS_BEFORE_FORECAST = 3
@@ -114,7 +115,7 @@ def series_sections(
     timeline: Timeline,
 ) -> tuple[list[Markup], Markup]:
     """The sections on the data, the states and the forecast; and the one on the inputs."""
-    is_one_run = is_single_run(result)
+    is_one_run = is_single_run(result["task"], result["method"])
     is_simulated, columns = result["task"] == "simulate", _columns(result, request)
     fitted = result.get("observations") or result.get("predictions") or {}
     observed = list(fitted or (result.get("forecast") or {}).get("observations") or columns)
@@ -161,11 +162,6 @@ def series_sections(
     return sections, section("Inputs", grid(_layout(inputs), traces))
 
 
-def is_single_run(result: Mapping[str, Any]) -> bool:
-    """Every statistic of one simulated trajectory is its value, so it has no band or density."""
-    return result["task"] == "simulate" and result["method"].get("trajectories") == 1
-
-
 def _forecast_tables(forecast: Mapping[str, Any]) -> list[Markup]:
     times, series = forecast["time"], forecast.get("observations") or forecast.get("states") or {}
     rows = np.unique(np.linspace(0, len(times) - 1, _FORECAST_ROWS).round().astype(int)).tolist()
@@ -192,7 +188,7 @@ _STATES = {
 
 
 def _about_observations(result: Mapping[str, Any]) -> tuple[str, str]:
-    if is_single_run(result):
+    if is_single_run(result["task"], result["method"]):
         return "Simulated observations", "One run. For bands, raise the option 'trajectories'."
     if result["task"] == "simulate":
         return "Simulated observations", "Drawn from the model."

@@ -1,12 +1,13 @@
-"""A job's result, for a person to look at."""
+"""A job's result, for a person to look at or to open in a spreadsheet."""
 
 import json
 
 import numpy as np
 from fastapi.concurrency import run_in_threadpool
-from fastapi.responses import HTMLResponse
+from fastapi.responses import HTMLResponse, Response
 
 from backsim_core import report
+from backsim_core.report.tables import as_csv, combined_table
 from backsim_service.problems import documented
 from backsim_service.routes.common import TheBackend, make_router
 from backsim_service.routes.jobs import OwnJob, require_result
@@ -30,12 +31,34 @@ async def get_report(backend: TheBackend, job: OwnJob) -> HTMLResponse:
     return HTMLResponse(await run_in_threadpool(_render, *parts), headers=_HEADERS)
 
 
+@router.get(
+    "/v1/jobs/{id}/result.csv",
+    response_class=Response,
+    responses={200: {"content": {"text/csv": {}}}, **documented(404, 409)},
+)
+async def get_result_csv(backend: TheBackend, job: OwnJob) -> Response:
+    """Every summary in one table, for a spreadsheet. 409 until the job has succeeded."""
+    require_result(job)
+    text = await run_in_threadpool(_tabulate, await backend.ask(_read_result, job.id))
+    headers = {"Content-Disposition": f'attachment; filename="{job.id}.csv"'}
+    return Response(text, media_type="text/csv", headers=headers)
+
+
+def _read_result(store: Store, job_id: str) -> bytes:
+    _, chunks = jobs.open_outcome(store, job_id, "result")
+    return b"".join(chunks)
+
+
 def _read(store: Store, job_id: str) -> tuple[bytes, bytes, BlobFile]:
-    _, result = jobs.open_outcome(store, job_id, "result")
+    result = _read_result(store, job_id)
     arrays = BlobFile(store, job_key(job_id, "outcome"), "arrays")
-    return b"".join(result), units.read_request(store, job_id), arrays
+    return result, units.read_request(store, job_id), arrays
 
 
 def _render(result: bytes, request: bytes, file: BlobFile) -> str:
     with np.load(file, allow_pickle=False) as arrays:
         return report.render(json.loads(result), json.loads(request), arrays)
+
+
+def _tabulate(result: bytes) -> str:
+    return as_csv(combined_table(json.loads(result)))

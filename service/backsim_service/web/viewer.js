@@ -1,6 +1,5 @@
 // One job: its progress until it ends, and then its report.
 import { get, post, request } from "./api.js";
-import { asCsv } from "./csv.js";
 import { byId, count, make, turns } from "./dom.js";
 
 const POLL_SECONDS = 0.5;
@@ -113,10 +112,7 @@ for (const button of byId("downloads").querySelectorAll("button")) {
   button.onclick = reporting(async () => {
     const download = `backsim-${jobId.slice(0, 8)}-${button.dataset.file}`;
     const answer = await request(`v1/jobs/${jobId}/${button.dataset.part}`);
-    const content = download.endsWith(".csv")
-      ? new Blob([asCsv(await answer.json())], { type: "text/csv" })
-      : await answer.blob();
-    const href = URL.createObjectURL(content);
+    const href = URL.createObjectURL(await answer.blob());
     make("a", { href, download }).click();
     setTimeout(() => URL.revokeObjectURL(href), 60_000);
   });

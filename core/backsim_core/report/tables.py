@@ -1,0 +1,86 @@
+"""A result's summaries as tidy tables, and tables as CSV, for the client and the service."""
+
+import csv
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+SUMMARIES = ("parameters", "states", "observations", "predictions", "forecast")
+Table = tuple[list[str], list[list[Any]]]
+"""The headings and the rows."""
+
+_STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+
+
+def summary_table(result: Mapping[str, Any], name: str) -> Table:
+    """One of `SUMMARIES`: a row for each parameter, or for each series at each time."""
+    return _gathered(_records(result, name))
+
+
+def combined_table(result: Mapping[str, Any]) -> Table:
+    """Every summary and the log-likelihood, with a first column that says which a row is from."""
+    records = [
+        {"table": name, **_quantiles_last(record)}
+        for name in SUMMARIES
+        if result.get(name)
+        for record in _records(result, name)
+    ]
+    if "log_likelihood" in result:
+        estimate, mcse = result["log_likelihood"], result.get("log_likelihood_se")
+        records.append({"table": "log_likelihood", "estimate": estimate, "mcse": mcse})
+    return _gathered(records, first=("table", "name", "time"))
+
+
+def as_csv(table: Table) -> str:
+    headings, rows = table
+    file = io.StringIO()
+    csv.writer(file).writerows(map(_inert, row) for row in [headings, *rows])
+    return file.getvalue()
+
+
+def flatten(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """Give each quantile a column of its own, headed by its percentage."""
+    flat: dict[str, Any] = {}
+    for key, value in summary.items():
+        if key == "quantiles":
+            flat |= {f"{100 * float(level):g}%": item for level, item in value.items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def forecast_series(forecast: Mapping[str, Any]) -> dict[str, Any]:
+    return forecast.get("states", {}) | forecast.get("observations", {})
+
+
+def is_single_run(task: str, method: Mapping[str, Any]) -> bool:
+    """Every statistic of one simulated trajectory is its value, so it has no band or density."""
+    return task == "simulate" and method.get("trajectories") == 1
+
+
+def _records(result: Mapping[str, Any], name: str) -> list[dict[str, Any]]:
+    if name == "parameters":
+        return [{"name": each, **flatten(summary)} for each, summary in result[name].items()]
+    time = result["forecast"]["time"] if name == "forecast" else result["time"]
+    series = forecast_series(result[name]) if name == "forecast" else result[name]
+    flat = {each: flatten(summary) for each, summary in series.items()}
+    return [
+        {"name": each, "time": label, **{key: values[row] for key, values in statistics.items()}}
+        for each, statistics in flat.items()
+        for row, label in enumerate(time)
+    ]
+
+
+def _quantiles_last(record: dict[str, Any]) -> dict[str, Any]:
+    return dict(sorted(record.items(), key=lambda item: item[0].endswith("%")))
+
+
+def _gathered(records: list[dict[str, Any]], first: Sequence[str] = ()) -> Table:
+    headings = list(dict.fromkeys([*first, *(key for record in records for key in record)]))
+    return headings, [list(map(record.get, headings)) for record in records]
+
+
+def _inert(cell: Any) -> Any:
+    """A spreadsheet would run text that starts as a formula does."""
+    is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_STARTS_A_FORMULA)
+    return f"'{cell}" if is_formula else cell
