@@ -1,21 +1,20 @@
 """What the proposals, interweaving, refreshing and correlation gain. Prints Markdown tables."""
 
 import sys
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from experiments.jobs import EXAMPLES, run
 from measuring import header, line
 
 import backsim
 from backsim_core.engine.warming import warm_up
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+SEED = 1
 
 
-def run(example: str, task: str, method: dict[str, Any], **fields: Any) -> backsim.Result:
-    files = {"model": EXAMPLES / example / "model.txt", "data": EXAMPLES / example / "data.csv"}
-    return backsim.run(task=task, method=method, seed=1, checks=False, **files, **fields)
+def example(name: str) -> dict[str, Any]:
+    return {"model": EXAMPLES / name / "model.txt", "data": EXAMPLES / name / "data.csv"}
 
 
 def seconds(result: backsim.Result) -> float:
@@ -41,25 +40,26 @@ def proposals() -> None:
             "summarize": False,
         }
         method |= {"proposal": proposal, "auxiliary": auxiliary}
-        result = run("tracking", "filter", method, parameters={"q": 1})
+        result = run("filter", example("tracking") | {"parameters": {"q": 1}}, SEED, **method)
         variance = float(np.var(result.arrays["log_likelihood"], ddof=1))
         row(f"`{proposal}`", str(auxiliary).lower(), variance, 10 * seconds(result))
 
 
 def interweaving() -> None:
     header("parameter", "`interweave`", "bulk ESS", "seconds", "ESS a second")
-    for example, name in (("varve", "tau"), ("volatility", "sigma")):
+    for model, name in (("varve", "tau"), ("volatility", "sigma")):
         for interweave in (False, True):
             method = {"name": "pgas", "particles": 32, "chains": 2, "warmup": 500, "draws": 12_000}
-            result = run(example, "sample", method | {"interweave": interweave})
-            row(f"{example}, `{name}`", str(interweave).lower(), *efficiency(result, name))
+            result = run("sample", example(model), SEED, **method, interweave=interweave)
+            row(f"{model}, `{name}`", str(interweave).lower(), *efficiency(result, name))
 
 
 def refresh() -> None:
     header("method", "particles", "autocorrelation at lag 5", "at lag 20", "bulk ESS", "seconds")
     for name, particles in (("pgbs", 100), ("pgbs", 200), ("pgrbs", 100)):
         method = {"name": name, "particles": particles, "chains": 2, "warmup": 300, "draws": 2500}
-        result = run("tracking", "sample", method | {"proposal": "linearized", "interweave": False})
+        method |= {"proposal": "linearized", "interweave": False}
+        result = run("sample", example("tracking"), SEED, **method)
         draws = result.arrays["parameters/q"] - result.arrays["parameters/q"].mean()
         lags = [float(np.mean(draws[:, lag:] * draws[:, :-lag]) / draws.var()) for lag in (5, 20)]
         row(f"`{name}`", particles, *lags, *efficiency(result, "q")[:2])
@@ -71,7 +71,7 @@ def correlation() -> None:
     )
     for rho in (0.0, 0.9, 0.95, 0.99):
         method = {"name": "pmmh", "chains": 2, "warmup": 500, "draws": 10_000, "correlation": rho}
-        result = run("varve", "sample", method)
+        result = run("sample", example("varve"), SEED, **method)
         row(rho, result.to_dict()["method"]["particles"], *efficiency(result, "tau"))
 
 
