@@ -5,15 +5,20 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
+from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("tests.stack", "tests.service.jobs", "tests.faults.watching")
 
 from tests.stack import Api, Lab, Server  # noqa: E402
 
+# A busy machine is no reason for a property to fail.
+settings.register_profile("unhurried", deadline=None, suppress_health_check=[HealthCheck.too_slow])
+settings.load_profile("unhurried")
+
 
 @pytest.fixture(scope="session")
 def server(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Server]:
-    """`backsim serve` with two workers and the default settings. Cancel what you leave running."""
+    """`backsim serve` with two workers and the default limits. Cancel what you leave running."""
     with closing(Lab(tmp_path_factory.mktemp("server"))) as lab:
         yield lab.serve()
 

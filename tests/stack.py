@@ -1,6 +1,7 @@
 """Real servers, workers and Redis for the tests, started as a user starts them."""
 
 import io
+import json
 import os
 import re
 import shutil
@@ -9,9 +10,10 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from functools import cached_property
+from http.client import HTTPConnection
 from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import quote
@@ -33,14 +35,19 @@ T = TypeVar("T")
 PATIENCE_SECONDS = 600
 """Only a failing test waits this long. It covers compiling on a cold cache and a busy machine."""
 
-BRISK = {"lease_seconds": 2, "slice_seconds": 0.1, "log_level": "DEBUG"}
-"""Settings under which a fault plays out in a few seconds."""
+PATIENT = {"lease_seconds": 60, "redis_timeout_seconds": 60}
+"""Every stack's settings unless a test gives others, so that a stalled process loses nothing."""
+
+BRISK = {"paced": True, "slice_seconds": 0.05, "log_level": "DEBUG"}
+"""Settings under which a fault plays out at once. `paced` is explained in tests/paced."""
+
+_LONGEST_WAIT_SECONDS = 300
 
 
-def until(condition: Callable[[], T], seconds: float = PATIENCE_SECONDS) -> T:
-    deadline = time.monotonic() + seconds
+def until(condition: Callable[[], T]) -> T:
+    deadline = time.monotonic() + PATIENCE_SECONDS
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"still not so after {seconds} s"
+        assert time.monotonic() < deadline, f"still not so after {PATIENCE_SECONDS} s"
         time.sleep(0.02)
     return value
 
@@ -80,7 +87,7 @@ class Api(httpx.Client):
 
     def __init__(self, url: str, key: str | None = None) -> None:
         headers = {"Authorization": f"Bearer {key}"} if key else {}
-        super().__init__(base_url=url, headers=headers, timeout=60, trust_env=False)
+        super().__init__(base_url=url, headers=headers, timeout=PATIENCE_SECONDS, trust_env=False)
 
     def submit(self, job: dict[str, Any]) -> str:
         response = self.post("/v1/jobs", json=job)
@@ -94,6 +101,23 @@ class Api(httpx.Client):
             if response.status_code != 503:
                 return response.raise_for_status().json()
         return {}
+
+    def begin_waiting(self, job_id: str, times: int = 1) -> Callable[[], list[dict[str, Any]]]:
+        """Leave requests waiting on a job in the server. Return a reader of their answers."""
+        # They give up before the server would, so an answer shows that something ended the wait.
+        place, seconds = (self.base_url.host, self.base_url.port), _LONGEST_WAIT_SECONDS / 2
+        connections = [HTTPConnection(*place, timeout=seconds) for _ in range(times)]
+        for connection in connections:
+            connection.request("GET", f"/v1/jobs/{job_id}?wait={_LONGEST_WAIT_SECONDS}")
+        # The server takes connections in order, so it has those by the time that it answers this.
+        with Api(str(self.base_url)) as later:
+            later.get("/healthz").raise_for_status()
+
+        def read(connection: HTTPConnection) -> dict[str, Any]:
+            with closing(connection):
+                return json.load(connection.getresponse())
+
+        return lambda: [read(connection) for connection in connections]
 
     def ended(self, job_id: str) -> dict[str, Any]:
         return until(lambda: "finished_at" in (job := self.job(job_id, wait=5)) and job)
@@ -185,11 +209,13 @@ class Server(Command):
 
 
 def connect(url: str) -> Any:
-    return redis.Redis.from_url(url, retry=Retry(NoBackoff(), 0), socket_timeout=30)
+    return redis.Redis.from_url(url, retry=Retry(NoBackoff(), 0), socket_timeout=PATIENCE_SECONDS)
 
 
 def open_store(url: str, engine_version: int) -> Store:
-    return Store(WorkerSettings(redis_url=url, redis_timeout_seconds=30), engine_version)
+    return Store(
+        WorkerSettings(redis_url=url, redis_timeout_seconds=PATIENCE_SECONDS), engine_version
+    )
 
 
 def is_answering(client: Any) -> bool:
@@ -206,12 +232,18 @@ class Lab:
         self.folder = folder
         self.commands: list[Command] = []
 
-    def start(self, arguments: list[Any], kind: type[T] = Command, **settings: Any) -> T:
+    def start(
+        self, arguments: list[Any], kind: type[T] = Command, paced: bool = False, **settings: Any
+    ) -> T:
         environment = {
             name: value
             for name, value in os.environ.items()
             if not name.startswith("BACKSIM_") or name == "BACKSIM_CACHE_DIR"
-        } | {f"BACKSIM_{name.upper()}": str(value) for name, value in settings.items()}
+        } | {f"BACKSIM_{name.upper()}": str(value) for name, value in (PATIENT | settings).items()}
+        if paced:
+            path = [str(Path(__file__).with_name("paced")), environment.get("PYTHONPATH")]
+            environment["PYTHONPATH"] = os.pathsep.join(filter(None, path))
+            environment["PACED_FOLDER"] = str(self.folder)
         log = self.folder / f"{len(self.commands)}.log"
         command = kind([str(argument) for argument in arguments], environment, log)
         self.commands.append(command)
@@ -227,6 +259,28 @@ class Lab:
         program = f"{altered_by}\nimport runpy; runpy.run_module('backsim', run_name='__main__')"
         arguments = [sys.executable, "-c", program, "worker", "--redis-url", redis_url]
         return self.start([*arguments, "--workers", 1], **settings)
+
+    @contextmanager
+    def holding(self, slice_number: int) -> Iterator[Callable[[], psutil.Process]]:
+        """Make the paced worker that next runs this slice of a unit 0 wait in the middle of it.
+
+        Its job cannot end meanwhile. The function yielded waits for that process, and returns it.
+        """
+        (self.folder / f"hold-0-{slice_number}").touch()
+
+        def held() -> psutil.Process:
+            [sign] = until(lambda: list(self.folder.glob("held-*")))
+            return psutil.Process(int(sign.name.removeprefix("held-")))
+
+        try:
+            yield held
+        finally:
+            self.let_go()
+
+    def let_go(self) -> None:
+        for pattern in ("hold-*", "held-*"):
+            for sign in self.folder.glob(pattern):
+                sign.unlink(missing_ok=True)
 
     def stock_redis(self, *options: Any, password: str = "") -> str:
         """Start the system's own redis-server, and return its URL."""

@@ -1,13 +1,14 @@
 """Workers that crash on a job, that hang in one, or that are of another version."""
 
+import re
+
+import psutil
 import pytest
 
 from tests.faults.watching import (
-    holders,
     processes_that_worked,
     short_chains,
     slices_begun,
-    slices_stored,
 )
 from tests.service.jobs import assert_same_bits, problem, store_job, tiny
 from tests.stack import BRISK, Lab, Server, is_alive, open_store, until
@@ -27,8 +28,10 @@ def advance(job, *arguments, sound=engine.advance):
     return sound(job, *arguments)
 
 def conclude(job, *arguments, sound=engine.conclude):
-    while job.request.seed == {HANGS}:
-        pass
+    if job.request.seed == {HANGS}:
+        print("hanging in process", os.getpid(), "for good", flush=True)
+        while True:
+            pass
     return sound(job, *arguments)
 
 engine.advance, engine.conclude = advance, conclude
@@ -65,28 +68,33 @@ def test_running_out_of_memory_is_named(server):
     assert server.api.ended(server.api.submit(tiny(EXHAUSTS)))["error"]["code"] == "out_of_memory"
 
 
-def test_cancelling_ends_work_that_never_looks_up(server):
+def test_cancelling_ends_work_that_never_looks_up(server, module_lab):
     job_id = server.api.submit(tiny(HANGS))
-    until(lambda: slices_stored(server.redis, job_id))
-    [holder] = holders(server.redis, job_id)
+    hanging = until(lambda: re.search(r"hanging in process (\d+) for good", module_lab.log))
+    holder = psutil.Process(int(hanging[1]))
     server.api.cancel(job_id)
-    until(lambda: not is_alive(holder), seconds=5)
+    until(lambda: not is_alive(holder))
     assert_same_bits(server.api.outcome(server.api.submit(tiny())), tiny())
 
 
 def test_versions_do_not_mix_and_an_upgrade_strands_no_job(lab):
-    server = lab.serve(workers=0, **BRISK)
+    # An API alone holds no lease. It looks for stranded jobs once in each lease's time.
+    server = lab.serve(workers=0, lease_seconds=1)
     earlier = lab.worker(server.redis_url, altered_by=EARLIER_VERSION, **BRISK)
     earlier_version = int(earlier.says(r"Worker ready .* engine (\d+)")[1])
 
     new_job = server.api.submit(tiny())
     until(lambda: server.api.metric('backsim_workers{compatible="false"}') == 1)
     assert "incompatible version" in problem(server.api.get("/readyz"), 503, "no_worker")
-    assert server.api.job(new_job, wait=1)["status"] == "queued"
 
-    old_job = store_job(open_store(server.redis_url, earlier_version), short_chains())
-    until(lambda: slices_stored(server.redis, old_job) >= 2)
-    earlier.kill()
+    with lab.holding(2) as held:
+        old_job = store_job(open_store(server.redis_url, earlier_version), short_chains())
+        held()
+        assert server.api.job(new_job)["status"] == "queued"  # though it came first
+        earlier.kill()
+    # It is presumed gone now, rather than a lease from now.
+    [entry] = server.redis.zrange("backsim:workers", 0, -1)
+    server.redis.zadd("backsim:workers", {entry: 0})
     current = lab.worker(server.redis_url, **BRISK)
 
     assert_same_bits(server.api.outcome(new_job), tiny())

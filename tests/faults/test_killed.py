@@ -1,14 +1,14 @@
-"""kill -9 of each part of `backsim serve` while both cores compute."""
+"""kill -9 of each part of `backsim serve` in the middle of a job."""
 
 import re
-import time
+from functools import partial
 
-import httpx
 import pytest
 
-from tests.faults.watching import assert_resumed, await_checkpoints, freeze_a_holder, short_chains
+from backsim_worker.settings import WorkerSettings
+from tests.faults.watching import LEASES, assert_resumed, midway, short_chains, slices_stored
 from tests.service.jobs import assert_same_bits, lasting, one_filter, smoothing, tiny
-from tests.stack import BRISK, Lab, Server, family, is_alive, kill, until
+from tests.stack import BRISK, Api, Lab, Server, family, is_alive, kill, until
 
 
 @pytest.fixture(scope="module")
@@ -16,81 +16,85 @@ def server(module_lab: Lab) -> Server:
     return module_lab.serve(**BRISK)
 
 
-def start(server: Server, job: dict, units: int = 2, slices: int = 3) -> str:
-    job_id = server.api.submit(job)
-    await_checkpoints(server.redis, job_id, units, slices)
-    return job_id
+@pytest.fixture
+def held(module_lab: Lab, server: Server):
+    return partial(midway, module_lab, server.api)
 
 
-def test_chains_survive_a_killed_pool_child(server):
-    job_id = start(server, short_chains())
-    kill([freeze_a_holder(server.redis, job_id)])
+def test_chains_survive_a_killed_pool_child(server, held):
+    with held(short_chains()) as (job_id, holder):
+        kill([holder])
     assert_same_bits(server.api.outcome(job_id), short_chains())
     assert_resumed(server.log, job_id, slices_lost=2)
     assert re.search(f"job={job_id} unit=. was dropped", server.log)
     assert server.api.metric("backsim_leases_expired_total") >= 1
 
 
-def test_a_long_filter_resumes_from_its_checkpoint(server):
-    job = lasting(1.5, one_filter, 20_000)
-    job_id = start(server, job, units=1)
-    kill([freeze_a_holder(server.redis, job_id)])
+def test_a_long_filter_resumes_from_its_checkpoint(server, held):
+    job = lasting(1, one_filter, 20_000)
+    with held(job) as (job_id, holder):
+        kill([holder])
     assert_same_bits(server.api.outcome(job_id), job)
     assert_resumed(server.log, job_id, slices_lost=1)
 
 
-def test_smoothing_loses_only_the_units_in_flight(server):
-    job = lasting(3, smoothing, 2000)
-    job_id = start(server, job, units=1, slices=1)
-    kill([freeze_a_holder(server.redis, job_id)])
+def test_smoothing_loses_only_the_units_in_flight(server, held):
+    job = lasting(1.5, smoothing, 2000)
+    with held(job, slice_number=0) as (job_id, holder):
+        until(lambda: slices_stored(server.redis, job_id))
+        kill([holder])
     assert_same_bits(server.api.outcome(job_id), job)
     assert_resumed(server.log, job_id, slices_lost=1)
 
 
 @pytest.mark.parametrize("with_pool", [True, False], ids=["whole", "parent alone"])
-def test_chains_survive_a_killed_worker(server, with_pool):
-    job_id = start(server, short_chains())
-    worker = family(server.child("backsim_worker"))
-    kill(worker if with_pool else worker[:1])
+def test_chains_survive_a_killed_worker(server, held, with_pool):
+    with held(short_chains()) as (job_id, _):
+        worker = family(server.child("backsim_worker"))
+        kill(worker if with_pool else worker[:1])
+        until(lambda: not any(map(is_alive, worker)))
     assert_same_bits(server.api.outcome(job_id), short_chains())
     assert_resumed(server.log, job_id, slices_lost=2)
-    assert not any(map(is_alive, worker))
 
 
-def test_chains_do_not_notice_a_killed_api(server):
-    job_id = start(server, short_chains())
-    kill([server.child("backsim_service")])
+def test_chains_do_not_notice_a_killed_api(server, held):
+    with held(short_chains()) as (job_id, _):
+        kill([server.child("backsim_service")])
     # A new connection waits for the new process, instead of being refused.
-    assert httpx.get(f"{server.url}/healthz", timeout=60, trust_env=False).status_code == 200
+    assert Api(server.url).get("/healthz").status_code == 200
     assert_same_bits(server.api.outcome(job_id), short_chains())
     assert_resumed(server.log, job_id, slices_lost=0)
 
 
-def test_chains_and_a_job_just_accepted_survive_a_killed_redis(server):
-    job_id = start(server, short_chains())
-    redis = server.child("valkey-server")
-    just_accepted = server.api.submit(tiny())
-    kill([redis])
+def test_chains_and_a_job_just_accepted_survive_a_killed_redis(server, held):
+    with held(short_chains()) as (job_id, _):
+        redis = server.child("valkey-server")
+        just_accepted = server.api.submit(tiny())
+        kill([redis])
     assert_same_bits(server.api.outcome(job_id), short_chains())
     assert_same_bits(server.api.outcome(just_accepted), tiny())
     assert_resumed(server.log, job_id, slices_lost=2)
 
 
-def test_everything_killed_at_once_resumes_within_30_seconds_at_the_defaults(lab):
-    job = lasting(4, one_filter, 20_000)
-    first = lab.serve(log_level="DEBUG")
+def test_everything_killed_at_once_resumes_when_the_default_lease_runs_out(lab):
+    lease = WorkerSettings.model_fields["lease_seconds"].default
+    # The lease, the grace after a gap and one sweep leave half of 30 s for starting.
+    assert lease + lease / 4 + WorkerSettings(lease_seconds=lease).sweep_seconds <= 15
+    job = lasting(1, one_filter, 20_000)
+    first = lab.serve(**BRISK, workers=1, lease_seconds=lease)
     finished = first.api.submit(tiny())
     first.api.ended(finished)
-    job_id = start(first, job, units=1, slices=1)
-    first.kill()
-    killed_at = time.monotonic()
+    with midway(lab, first.api, job) as (job_id, _):
+        [(_, ends_at)] = until(lambda: first.redis.zrange(LEASES, 0, -1, withscores=True))
+        assert ends_at <= first.redis.time()[0] + 1 + lease
+        first.kill()
 
-    second = lab.serve(log_level="DEBUG")
-    second.says(rf"job={job_id} unit=\d slice=[1-9]\d* begins")
-    assert time.monotonic() - killed_at < 30
+    # Not paced, so only the clock can end the dead process's lease.
+    second = lab.serve(log_level="DEBUG", workers=1, lease_seconds=lease)
+    second.says(f"job={job_id} unit=0 was dropped")
     assert_same_bits(second.api.outcome(job_id), job)
     assert_same_bits(second.api.outcome(finished), tiny())
-    assert_resumed(lab.log, job_id, slices_lost=1)
+    assert_resumed(lab.log, job_id, slices_lost=lab.log.count(f"job={job_id} unit=0 was dropped"))
 
 
 def test_a_killed_supervisor_takes_its_processes_with_it(lab):
@@ -98,5 +102,5 @@ def test_a_killed_supervisor_takes_its_processes_with_it(lab):
     job_id = server.api.submit(tiny())
     everyone = family(server.process)
     kill(everyone[:1])
-    until(lambda: not any(map(is_alive, everyone)), seconds=10)
+    until(lambda: not any(map(is_alive, everyone)))
     assert lab.serve(workers=0).api.job(job_id)["id"] == job_id

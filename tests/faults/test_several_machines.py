@@ -1,5 +1,6 @@
 """Two APIs and two workers that share nothing but a stock Redis server."""
 
+import re
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -7,20 +8,31 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import urlsplit
 
+import psutil
 import pytest
 
 from backsim_worker.store.connection import queue_name
 from backsim_worker.versions import ENGINE_VERSION
 from tests.faults.watching import (
     assert_resumed,
-    freeze_a_holder,
-    holders,
+    end_leases,
+    midway,
     processes_that_worked,
     short_chains,
-    slices_stored,
 )
 from tests.service.jobs import assert_same_bits, tiny
-from tests.stack import BRISK, Api, Command, Lab, connect, family, send, until
+from tests.stack import (
+    BRISK,
+    PATIENCE_SECONDS,
+    Api,
+    Command,
+    Lab,
+    connect,
+    family,
+    is_alive,
+    send,
+    until,
+)
 
 QUEUE = queue_name(ENGINE_VERSION)
 
@@ -51,10 +63,10 @@ def cluster(module_lab: Lab) -> Cluster:
 
 
 def test_both_workers_share_a_job_and_either_api_serves_it(cluster):
-    assert cluster.other_api.get("/readyz").json()["workers"] == 2
-    job_id = cluster.api.submit(short_chains())
+    until(lambda: cluster.other_api.get("/readyz").json().get("workers") == 2)
+    with midway(cluster.lab, cluster.api, short_chains()) as (job_id, _):
+        until(lambda: all(processes_that_worked(worker.log, job_id) for worker in cluster.workers))
     assert_same_bits(cluster.other_api.outcome(job_id), short_chains())
-    assert all(processes_that_worked(worker.log, job_id) for worker in cluster.workers)
     assert not (cluster.lab.folder / "data").exists()
 
 
@@ -75,18 +87,21 @@ def test_one_idempotency_key_raced_through_both_apis_makes_one_job(cluster):
 
 
 def test_a_worker_frozen_past_its_lease_changes_nothing_when_it_thaws(cluster):
-    job_id = cluster.api.submit(short_chains())
-    until(lambda: slices_stored(cluster.redis, job_id) >= 2)
-    holder = freeze_a_holder(cluster.redis, job_id)
-    frozen = family(holder.parent())
-    send(frozen, signal.SIGSTOP)
-    try:
-        until(lambda: holder not in holders(cluster.redis, job_id))
-        stored = slices_stored(cluster.redis, job_id)
-        until(lambda: slices_stored(cluster.redis, job_id) >= stored + 3)
-    finally:
-        send(frozen, signal.SIGCONT)
-    assert cluster.api.job(job_id)["status"] == "running"
+    lab = cluster.lab
+    with midway(lab, cluster.api, short_chains(), slice_number=2) as (job_id, holder):
+        frozen = family(holder.parent())
+        send(frozen, signal.SIGSTOP)
+        until(lambda: holder.status() == psutil.STATUS_STOPPED)
+
+    with lab.holding(3) as held:
+        try:
+            end_leases(cluster.redis, f"{job_id}:0")
+            assert held() != holder
+        finally:
+            send(frozen, signal.SIGCONT)
+        last_word = rf"\[{holder.pid}\] job={job_id} unit=0 (slice=2 reached|abandoned)"
+        until(lambda: re.search(last_word, lab.log) or not is_alive(holder))
+        assert cluster.api.job(job_id)["status"] == "running"
     assert_same_bits(cluster.api.outcome(job_id), short_chains())
     assert_resumed(cluster.lab.log, job_id, slices_lost=1)
 
@@ -126,7 +141,7 @@ def test_messages_delivered_three_times_run_nothing_twice(cluster):
     with ThreadPoolExecutor(1) as threads:
         copied = threads.submit(send_each_twice_more)
         try:
-            assert watching.wait(30)
+            assert watching.wait(PATIENCE_SECONDS)
             job_id = cluster.api.submit(short_chains())
             outcome = cluster.api.outcome(job_id)
         finally:

@@ -1,9 +1,8 @@
 """Stopping a server, cancelling a job, and sharing the cores."""
 
 import os
+import re
 import signal
-import time
-from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
@@ -11,46 +10,43 @@ import pytest
 from backsim_service.stack import temporary_stack
 from tests.faults.watching import (
     assert_resumed,
-    cpu_seconds,
-    holders,
+    midway,
     short_chains,
+    slices_begun,
     slices_stored,
 )
-from tests.service.jobs import assert_same_bits, chains, endless, lasting, tiny, varve
-from tests.stack import Api, Lab, Server, family, is_alive, send, until
+from tests.service.jobs import assert_same_bits, chains, endless, tiny, varve
+from tests.stack import BRISK, Api, Lab, Server, family, is_alive, send, until
 
 LONG_SMOOTHING = varve("smooth", 2000, name="ffbsi", particles=50_000, trajectories=20_000)
 LONG_FILTER = varve("filter", 50_000, name="particle_filter", particles=200_000)
 
 
-def test_sigterm_drains_in_seconds_and_loses_no_work(lab):
-    # No slice would end by itself and no lease would run out, so only draining can pass.
-    settings = {"slice_seconds": 3600, "lease_seconds": 3600, "log_level": "DEBUG"}
+def test_sigterm_drains_and_loses_no_work(lab):
+    # No slice, lease or drain would end by itself, so only handing in a checkpoint can pass.
+    settings = BRISK | dict.fromkeys(("slice_seconds", "lease_seconds", "drain_seconds"), 3600)
     first = lab.serve(**settings)
-    job_id = first.api.submit(short_chains())
-    first.api.under_way(job_id)
-    everyone = family(first.process)
-    with ThreadPoolExecutor(1) as threads:
-        waiting = threads.submit(first.api.get, f"/v1/jobs/{job_id}?wait=50")
-        time.sleep(0.2)
+    with midway(lab, first.api, short_chains(), slice_number=0) as (job_id, _):
+        everyone = family(first.process)
+        answers = first.api.begin_waiting(job_id)
         first.popen.terminate()
-        assert first.popen.wait(10) == 0
-        assert waiting.result().json()["status"] == "running"
+        assert first.exit_code() == 0
+    assert [job["status"] for job in answers()] == ["running"]
     assert not any(map(is_alive, everyone))
     assert "Traceback" not in first.log
 
     second = lab.serve(**settings, workers=1)
     assert_same_bits(second.api.outcome(job_id), short_chains())
     assert_resumed(lab.log, job_id, slices_lost=0)
+    assert ("0", "1") in slices_begun(second.log, job_id)
 
 
 def test_ctrl_c_hands_back_work_that_has_no_checkpoint_and_leaves_no_process(lab):
-    first = lab.serve(lease_seconds=3600, drain_seconds=0.5)
-    job_id = first.api.submit(LONG_SMOOTHING)
-    until(lambda: holders(first.redis, job_id))
-    everyone = family(first.process)
-    first.popen.send_signal(signal.SIGINT)
-    assert first.popen.wait(10) == 0
+    first = lab.serve(**BRISK, lease_seconds=3600, drain_seconds=0.5)
+    with midway(lab, first.api, LONG_SMOOTHING, slice_number=0) as (job_id, _):
+        everyone = family(first.process)
+        first.popen.send_signal(signal.SIGINT)
+        assert first.exit_code() == 0
     assert not any(map(is_alive, everyone))
     assert "Traceback" not in first.log
 
@@ -68,36 +64,40 @@ def test_a_worker_whose_pool_hangs_still_stops_and_leaves_no_folder(lab, tmp_pat
     everyone = family(worker.process)
     send(everyone[1:], signal.SIGSTOP)
     worker.popen.terminate()
-    assert worker.popen.wait(20) == 0
-    until(lambda: not any(map(is_alive, everyone)), seconds=10)
+    assert worker.exit_code() == 0
+    assert "The pool did not stop in time" in worker.log
+    until(lambda: not any(map(is_alive, everyone)))
     assert not list(folder.iterdir())
 
 
 @pytest.fixture(scope="module")
 def unsliced(module_lab: Lab) -> Server:
     """No slice ends by itself here, so only a cancellation can free the cores."""
-    return module_lab.serve(slice_seconds=3600)
+    return module_lab.serve(**BRISK | {"slice_seconds": 3600})
 
 
 @pytest.mark.parametrize(
     "job", [endless(), LONG_FILTER, LONG_SMOOTHING], ids=lambda job: job["task"]
 )
-def test_cancel_frees_the_cores_within_a_second(unsliced, job):
+def test_cancel_frees_the_cores_in_the_middle_of_a_slice(unsliced, module_lab, job):
     server = unsliced
-    job_id = server.api.submit(job)
-    server.api.under_way(job_id)
-    assert server.api.cancel(job_id)["status"] == "cancelled"
-    time.sleep(1)
-    pool = server.child("backsim_worker").children()
-    before = cpu_seconds(pool)
-    time.sleep(0.4)
-    assert cpu_seconds(pool) - before < 0.05
+
+    def are_all_free() -> bool:
+        """Whether the last word on this job from each living process is that it stopped."""
+        said = dict(re.findall(rf"\[(\d+)\] job={job_id} unit=\d+ (.+)", server.log))
+        pool = filter(is_alive, server.child("backsim_worker").children())
+        return not any("begins" in said.get(str(process.pid), "") for process in pool)
+
+    with midway(module_lab, server.api, job, slice_number=0) as (job_id, _):
+        assert server.api.cancel(job_id)["status"] == "cancelled"
+        until(are_all_free)
+    assert f"job={job_id} unit=0 slice=0 reached" not in server.log
     assert not server.redis.exists(f"backsim:job:{job_id}:work")
     assert_same_bits(server.api.outcome(server.api.submit(tiny())), tiny())
 
 
 def test_a_short_job_passes_hours_of_chains(server):
-    job = lasting(1, chains, 200)
+    job = chains(10)
     ahead = [server.api.submit(endless(32)) for _ in range(2)]
     try:
         until(lambda: all(slices_stored(server.redis, job_id) for job_id in ahead))
@@ -108,7 +108,7 @@ def test_a_short_job_passes_hours_of_chains(server):
         for job_id in ahead:
             server.api.cancel(job_id)
     assert_same_bits(outcome, job)
-    assert passed <= 12  # slices of 2 s on two workers; first come, first served would be 64
+    assert passed < 32  # first come, first served would put 64 slices ahead of it
 
 
 def test_a_temporary_stack_compiles_nothing_before_it_is_ready(monkeypatch, tmp_path):

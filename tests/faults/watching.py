@@ -2,17 +2,22 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import psutil
 
+from backsim_worker.versions import ENGINE_VERSION
 from tests.service.jobs import Job, chains, lasting
-from tests.stack import until
+from tests.stack import Api, Lab
+
+LEASES = f"backsim:leases:{ENGINE_VERSION}"
 
 
 def short_chains() -> Job:
-    """Two chains of about a second and a half each."""
-    return lasting(3, chains, 200)
+    """Two chains of about a second each, which is many brisk slices."""
+    return lasting(1.6, chains, 200)
 
 
 def holders(redis: Any, job_id: str) -> list[psutil.Process]:
@@ -21,26 +26,23 @@ def holders(redis: Any, job_id: str) -> list[psutil.Process]:
     return [psutil.Process(int(holder.split(b":")[-2])) for _, holder in entries]
 
 
-def freeze_a_holder(redis: Any, job_id: str) -> psutil.Process:
-    """Stop a process in the middle of a slice, and not by chance between two."""
-    while True:
-        victim = until(lambda: holders(redis, job_id))[0]
-        victim.suspend()
-        until(lambda: victim.status() == psutil.STATUS_STOPPED)  # noqa: B023
-        if victim in holders(redis, job_id):
-            return victim
-        victim.resume()
+@contextmanager
+def midway(
+    lab: Lab, api: Api, job: Job, slice_number: int = 2
+) -> Iterator[tuple[str, psutil.Process]]:
+    """Submit a job and hold it with work to lose. Yield its id, and the process that is held."""
+    with lab.holding(slice_number) as held:
+        yield api.submit(job), held()
+
+
+def end_leases(redis: Any, *leases: bytes | str) -> None:
+    """Make these leases, each ID:UNIT, run out now."""
+    redis.zadd(LEASES, dict.fromkeys(leases, 0), xx=True)
 
 
 def slices_stored(redis: Any, job_id: str) -> int:
     key = f"backsim:job:{job_id}:work"
     return sum(int(count) for _, count in redis.hscan_iter(key, match="*:slices"))
-
-
-def await_checkpoints(redis: Any, job_id: str, units: int, slices: int = 3) -> None:
-    """Wait until each unit has work to lose."""
-    key, counts = f"backsim:job:{job_id}:work", [f"{unit}:slices" for unit in range(units)]
-    until(lambda: all(int(count or 0) >= slices for count in redis.hmget(key, counts)))
 
 
 def slices_begun(log: str, job_id: str) -> Counter[tuple[str, str]]:
@@ -63,7 +65,3 @@ def assert_resumed(log: str, job_id: str, slices_lost: int) -> None:
 
 def processes_that_worked(log: str, job_id: str) -> set[int]:
     return {int(pid) for pid in re.findall(rf"\[(\d+)\] job={job_id} unit=\d+ slice=", log)}
-
-
-def cpu_seconds(processes: list[psutil.Process]) -> float:
-    return sum(sum(process.cpu_times()[:2]) for process in processes)
