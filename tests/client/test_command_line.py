@@ -139,5 +139,5 @@ def test_sigterm_removes_the_private_server(job_file, tmp_path):
         command.terminate()
         assert command.wait(PATIENCE_SECONDS) == 143
     assert len(processes) > 3
-    until(lambda: not any(map(is_alive, processes)), seconds=30)
+    until(lambda: not any(map(is_alive, processes)))
     assert not list(scratch.glob("backsim*"))

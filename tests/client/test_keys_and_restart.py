@@ -37,7 +37,7 @@ def test_waiting_and_submitting_go_on_through_a_killed_server(lab, caplog):
             impatient.result()
         submitting = threads.submit(client.submit, **QUICK)
         until(lambda: caplog.text.count("retrying") >= 2)
-        restarted = lab.serve(port=port, workers=1, warm_up=False)
+        restarted = lab.serve(port=port, workers=1, warm_up=False, paced=True)
         results = [waiting.result(), submitting.result().result(PATIENCE_SECONDS)]
 
     expected = numbers(backsim.run(**QUICK).to_dict())

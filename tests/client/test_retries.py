@@ -10,6 +10,7 @@ import pytest
 
 import backsim
 from tests.client.jobs import QUICK
+from tests.stack import PATIENCE_SECONDS
 
 LOSE_THE_ANSWER = "lose the answer"
 
@@ -27,7 +28,12 @@ class Relay(BaseHTTPRequestHandler):
         headers = {name: value for name, value in self.headers.items() if name != "Host"}
         url = self.server.target + self.path
         answer = httpx.request(
-            self.command, url, content=body, headers=headers, trust_env=False, timeout=120
+            self.command,
+            url,
+            content=body,
+            headers=headers,
+            trust_env=False,
+            timeout=PATIENCE_SECONDS,
         )
         self.server.answers.append(answer)
         if fault != LOSE_THE_ANSWER:

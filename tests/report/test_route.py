@@ -11,6 +11,7 @@ from backsim_core.jobs.request import EXAMPLE_JOBS
 from backsim_core.report import render
 from backsim_worker.store import blobs
 from backsim_worker.store.blob_file import BlobFile
+from tests.service.jobs import endless
 from tests.stack import open_store
 
 _SAMPLE = EXAMPLE_JOBS["sample"] | {"method": {"name": "pgas", "warmup": 20, "draws": 50}}
@@ -78,7 +79,7 @@ def test_text_in_the_csv_table_is_never_a_formula(server, api):
 
 
 def test_no_report_without_a_result(api):
-    job_id = api.submit(_SAMPLE | {"method": {"name": "pgas", "warmup": 100_000}})
+    job_id = api.submit(endless(1))
     api.cancel(job_id)
     assert api.get(f"/v1/jobs/{job_id}/report").json()["code"] == "no_result"
     assert api.get(f"/v1/jobs/{'0' * 32}/report").status_code == 404

@@ -2,18 +2,17 @@
 
 import json
 import time
-from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
 import pytest
 
-from backsim_core.methods.request import EXAMPLE_JOBS
+from backsim_core.jobs.request import EXAMPLE_JOBS
+from tests.faults.watching import holders
 from tests.service.jobs import (
     FAILING,
     assert_same_bits,
     chains,
     endless,
-    lasting,
     problem,
     smoothing,
     tiny,
@@ -49,6 +48,7 @@ def test_one_worker_and_two_give_the_same_bits(api, lab):
 
 
 def test_a_job_says_where_it_is_and_when_it_expires(api):
+    before = int(time.time())
     response = api.post("/v1/jobs", json=tiny())
     accepted = response.json()
     assert response.status_code == 202
@@ -63,7 +63,7 @@ def test_a_job_says_where_it_is_and_when_it_expires(api):
         for moment in ("created", "started", "finished", "expires")
     )
     assert (job["status"], job["progress"]) == ("succeeded", 1)
-    assert time.time() - 600 < created <= started <= finished
+    assert before <= created <= started <= finished
     assert expires - finished == pytest.approx(job["retention_seconds"])
 
 
@@ -92,11 +92,9 @@ def test_waiting_lasts_until_the_seconds_pass_or_the_job_ends(api, running):
     started = time.monotonic()
     assert "finished_at" not in api.job(running, wait=0.3)
     assert time.monotonic() - started >= 0.3
-    with ThreadPoolExecutor(60) as threads:  # more than the API has threads
-        waiting = [threads.submit(api.job, running, wait=50) for _ in range(60)]
-        time.sleep(0.3)
-        api.cancel(running)
-        assert {future.result(timeout=20)["status"] for future in waiting} == {"cancelled"}
+    answers = api.begin_waiting(running, times=60)  # more than the API has threads
+    api.cancel(running)
+    assert {job["status"] for job in answers()} == {"cancelled"}
 
 
 def test_cancelling_an_ended_job_changes_nothing(api):
@@ -112,23 +110,37 @@ def test_deleting_leaves_no_trace(server, api, job):
     assert api.delete(f"/v1/jobs/{job_id}").status_code == 204
     problem(api.get(f"/v1/jobs/{job_id}"), 404, "not_found")
     problem(api.delete(f"/v1/jobs/{job_id}"), 404, "not_found")
-    time.sleep(0.5)  # for a worker to write something late
+    # Once both workers hold another job, neither can still write something for this one.
+    following = api.submit(endless())
+    until(lambda: len(set(holders(server.redis, following))) == 2)
+    api.cancel(following)
     assert not server.redis.keys(f"*{job_id}*") + server.redis.keys("*idempotency:deleted-*")
     for index in server.redis.scan_iter(_type="zset"):
         assert job_id.encode() not in b"".join(server.redis.zrange(index, 0, -1))
 
 
-def test_events_show_rising_progress_and_end_with_the_job(api):
-    job_id = api.submit(lasting(2, chains, 200))
+def follow(api, job_id):
     with api.stream("GET", f"/v1/jobs/{job_id}/events") as response:
         assert response.headers["content-type"].startswith("text/event-stream")
-        lines = [line for line in response.iter_lines() if line.startswith("data: ")]
-    events = [json.loads(line.removeprefix("data: ")) for line in lines]
-    progress = [event["progress"] for event in events]
+        for line in response.iter_lines():
+            if line.startswith("data: "):
+                yield json.loads(line.removeprefix("data: "))
+
+
+def test_events_show_rising_progress_and_end_with_the_job(api, running):
+    progress = []
+    for event in follow(api, running):
+        progress.append(event["progress"])
+        if len(set(progress)) == 3:
+            api.cancel(running)
     assert progress == sorted(progress)
-    assert any(0 < share < 1 for share in progress)
-    assert events[-1] == api.job(job_id)
-    assert events[-1]["status"] == "succeeded"
+    assert progress[0] < progress[-1] < 1
+    assert event == api.job(running)
+
+    job_id = api.submit(tiny())
+    *_, last = follow(api, job_id)
+    assert last == api.job(job_id)
+    assert last["status"] == "succeeded"
 
 
 def test_polling_does_not_read_the_draws(server, api):

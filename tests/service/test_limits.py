@@ -2,7 +2,6 @@
 
 import json
 import sys
-import time
 import urllib.error
 import urllib.request
 from dataclasses import asdict
@@ -31,7 +30,7 @@ def capped(module_lab: Lab) -> Server:
 def strict(module_lab: Lab) -> Server:
     limits = {"max_body_bytes": 20_000, "max_rows": 700, "max_queued_jobs": 2}
     return module_lab.serve(
-        wrapper=CAPPED, workers=1, max_run_seconds=1.5, retention_seconds=2, **limits, **BRISK
+        wrapper=CAPPED, workers=1, max_run_seconds=3600, retention_seconds=7200, **limits, **BRISK
     )
 
 
@@ -140,6 +139,10 @@ def test_a_full_queue_refuses_until_the_run_time_limit_ends_its_jobs(strict):
     assert strict.api.post("/v1/jobs", json=endless(), headers=key).json()["id"] == ids[0]
 
     for job_id in ids:
+        # Once its time is being booked, bring it to the limit.
+        record = f"backsim:job:{job_id}"
+        until(lambda record=record: float(strict.redis.hget(record, "run_seconds")))
+        strict.redis.hincrbyfloat(record, "run_seconds", 3600)
         error = strict.api.ended(job_id)["error"]
         assert error["code"] == "limit_exceeded"
         assert "BACKSIM_MAX_RUN_SECONDS" in error["message"]
@@ -147,14 +150,27 @@ def test_a_full_queue_refuses_until_the_run_time_limit_ends_its_jobs(strict):
 
 
 def test_finished_jobs_and_data_sets_expire_when_they_say_and_leave_nothing(strict):
+    redis = strict.redis
+    before, _ = redis.time()
     dataset = strict.api.post("/v1/datasets", content=b"y\n1\n").json()
     accepted = strict.api.post("/v1/jobs", json=tiny(), headers={"Idempotency-Key": "brief"})
     job = strict.api.ended(accepted.json()["id"])
-    assert job["retention_seconds"] == 2
-    for kind, record in (("datasets", dataset), ("jobs", job)):
-        path = f"/v1/{kind}/{record['id']}"
-        until(lambda path=path: strict.api.get(path).status_code == 404, seconds=10)
-        assert time.time() >= datetime.fromisoformat(record["expires_at"]).timestamp()
-    assert strict.api.get("/v1/jobs").json() == {"jobs": []}
+    assert job["retention_seconds"] == 7200
+    for record in (dataset, job):
+        said = datetime.fromisoformat(record["expires_at"]).timestamp()
+        assert before + 7200 <= said <= redis.time()[0] + 7201
+        due = [redis.pexpiretime(key) / 1000 for key in redis.keys(f"*{record['id']}*")]
+        assert due and due == pytest.approx([said] * len(due), abs=0.01)
+    [key] = redis.keys("*:idempotency:brief")
+    due = [redis.pexpiretime(key) / 1000, redis.zscore("backsim:expiring", f"{job['id']}:local")]
+    assert due == pytest.approx([said] * 2, abs=0.01)
+
+    # Bring forward every expiry that is set. Whatever has none stays behind.
+    for key in redis.keys("backsim:*"):
+        redis.pexpire(key, 1, xx=True)
+    redis.zadd("backsim:expiring", dict.fromkeys(redis.zrange("backsim:expiring", 0, -1), 0))
     patterns = ("job:*", "dataset:*", "*:idempotency:*", "owner:*:jobs", "expiring")
-    until(lambda: not any(strict.redis.keys(f"backsim:{name}") for name in patterns), seconds=10)
+    until(lambda: not any(redis.keys(f"backsim:{name}") for name in patterns))
+    for path in (f"/v1/datasets/{dataset['id']}", f"/v1/jobs/{job['id']}"):
+        problem(strict.api.get(path), 404, "not_found")
+    assert strict.api.get("/v1/jobs").json() == {"jobs": []}

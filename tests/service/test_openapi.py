@@ -3,8 +3,9 @@
 import sys
 from pathlib import Path
 
-from backsim_core.methods.registry import METHODS
-from backsim_core.methods.request import EXAMPLE_JOBS
+from backsim_core.jobs.registry import METHODS
+from backsim_core.jobs.request import EXAMPLE_JOBS
+from tests.stack import PATIENCE_SECONDS
 
 
 def test_every_method_shows_its_options_and_an_example(api):
@@ -34,7 +35,7 @@ def test_generated_requests_get_documented_answers_and_no_5xx(lab, monkeypatch):
         [
             *(Path(sys.executable).with_name("schemathesis"), "run", f"{server.url}/openapi.json"),
             *("--checks", ",".join(checks), "--max-examples", 25, "--seed", 1),
-            *("--suppress-health-check", "all", "--request-timeout", 60),
+            *("--suppress-health-check", "all", "--request-timeout", PATIENCE_SECONDS),
         ]
     )
     assert run.exit_code() == 0, run.log

@@ -12,8 +12,8 @@ from backsim_service.settings import ServiceSettings
 from backsim_service.stack import StartupError
 from backsim_worker.dispatch import make_app
 from backsim_worker.settings import WorkerSettings
-from tests.service.jobs import ROOT, assert_same_bits, problem, tiny
-from tests.stack import Command, open_store, until
+from tests.service.jobs import ROOT, assert_same_bits, problem, tiny, varve
+from tests.stack import PATIENCE_SECONDS, Command, open_store, until
 
 
 def refusal(command: Command) -> str:
@@ -56,8 +56,9 @@ def test_an_api_alone_keeps_jobs_for_a_worker_that_joins_later(lab):
     assert "No worker" in problem(server.api.get("/readyz"), 503, "no_worker")
     assert lab.start(health, redis_url=server.redis_url).exit_code() == 1
 
-    worker = lab.worker(server.redis_url)
+    worker = lab.worker(server.redis_url, drain_seconds=PATIENCE_SECONDS)
     assert_same_bits(server.api.outcome(job_id), tiny())
+    until(lambda: server.api.get("/readyz").is_success)
     assert server.api.get("/readyz").json() == {"status": "ready", "workers": 1}
     assert lab.start(health, redis_url=server.redis_url).exit_code() == 0
 
@@ -74,7 +75,8 @@ def test_metrics_count_jobs_and_requests(api):
     names = ("backsim_jobs_submitted_total", "backsim_slices_total", succeeded)
     until(lambda: api.metric("backsim_jobs_unfinished") == 0)
     before = [api.metric(name) for name in names]
-    job_id = api.ended(api.submit(tiny()))["id"]
+    one_slice = varve("filter", 20, name="particle_filter", particles=100, replicates=1)
+    job_id = api.ended(api.submit(one_slice))["id"]
     assert [api.metric(name) for name in names] == [count + 1 for count in before]
     assert api.metric('backsim_workers{compatible="true"}') == 2
 

@@ -41,12 +41,17 @@ units.next_round = next_round
 
 @pytest.fixture(scope="module")
 def server(module_lab: Lab) -> Server:
-    return module_lab.serve(max_work=MOST_WORK, warm_up=False, **BRISK | {"lease_seconds": 10})
+    return module_lab.serve(max_work=MOST_WORK, warm_up=False, **BRISK)
 
 
 def chains(draws: int, **options: int) -> dict:
     sizes = {"particles": 8, "chains": 2, "warmup": 20, "trajectories": 20} | options
     return varve("sample", 30, name="pgas", draws=draws, **sizes)
+
+
+def slight(draws: int) -> dict:
+    """So little work a draw that `MOST_WORK` admits millions, far more than a test waits for."""
+    return varve("sample", 1, name="pgas", particles=2, chains=1, warmup=20, draws=draws)
 
 
 def events(api: Api, job_id: str) -> list[dict]:
@@ -142,15 +147,17 @@ def test_what_cannot_be_extended_is_refused(api):
         assert "draws" in problem(extend(api, finished, draws), 422, "invalid_request")
     problem(extend(api, "0" * 32, 1), 404, "not_found")
     problem(extend(api, api.ended(api.submit(tiny()))["id"], 1), 422, "not_extendable")
-    cancelled = api.cancel(api.submit(chains(10**5, chains=1)))["id"]
+    cancelled = api.cancel(api.submit(slight(3 * 10**6)))["id"]
     assert "cancelled" in problem(extend(api, cancelled, 1), 409, "no_result")
 
 
 def test_a_running_job_summarises_the_draws_so_far(api):
-    job_id = api.submit(chains(10**5, chains=1))
-    interim = until(lambda: api.job(job_id).get("interim"))
+    job_id = api.submit(slight(3 * 10**6))
+    interim = until(
+        lambda: (seen := api.job(job_id).get("interim", {})).get("draws", 0) > 20 and seen
+    )
     assert "interim" not in api.cancel(job_id)
-    arrays = undisturbed(chains(interim["draws"], chains=1)).arrays
+    arrays = undisturbed(slight(interim["draws"])).arrays
     assert interim["parameters"].keys() == {"phi", "tau"}
     for name, summary in interim["parameters"].items():
         draws = arrays[f"parameters/{name}"]

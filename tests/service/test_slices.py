@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from backsim_worker.lease import Drain, Lease
+from backsim_worker.lease import _BEAT_SECONDS, _OBEY_SECONDS, Drain, Lease
 from backsim_worker.settings import WorkerSettings
 
 
@@ -23,3 +23,7 @@ def test_a_slice_grows_with_its_checkpoint_and_starts_after_loading_it(
     assert not budget.spent()
     clock[0] += 0.02
     assert budget.spent()
+
+
+def test_cancelled_work_is_given_less_than_the_second_that_the_manual_promises():
+    assert _BEAT_SECONDS + _OBEY_SECONDS < 1

@@ -1,6 +1,5 @@
 """The store's rules, one step at a time, on a real Redis with no worker."""
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -126,10 +125,10 @@ def test_jobs_take_turns_and_one_that_has_run_yields_to_new_ones(store):
 
 def test_after_a_gap_in_sweeps_holders_get_time_to_renew(store):
     store_job(store, tiny())
-    fleet.sweep(store, 1)
+    fleet.sweep(store, LONG)
     taken = claim(store, ENDED)
-    time.sleep(0.6)
-    fleet.sweep(store, 1)
+    store.redis.hincrbyfloat("backsim:sweep", "last", -0.6 * LONG)
+    fleet.sweep(store, LONG)
     assert units.renew(store, taken, LONG, 0)
 
 

@@ -14,7 +14,9 @@ from tests.stack import BRISK
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_a_committed_sample_opens_and_its_unfinished_job_finishes(lab, version):
     sample = json.loads((FOLDER / f"format-{version}.json").read_text())
-    server = lab.serve(workers=1, **BRISK)
+    # An API alone holds no lease. It looks for earlier versions' jobs once in each lease's time.
+    server = lab.serve(workers=0, lease_seconds=1)
+    lab.worker(server.redis_url, **BRISK)
     api, loading = server.api, server.redis.pipeline()
     load(loading, sample["keys"])
     loading.execute()

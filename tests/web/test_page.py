@@ -35,7 +35,9 @@ def browser():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
     expect.set_options(timeout=1000 * PATIENCE_SECONDS)
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=_FLAGS)
+        yield playwright.chromium.launch(
+            executable_path=path, args=_FLAGS, timeout=1000 * PATIENCE_SECONDS
+        )
 
 
 @pytest.fixture
@@ -172,9 +174,9 @@ def test_progress_survives_a_reload_and_the_job_can_be_cancelled_and_deleted(ope
     page.select_option("#method", "particle_filter")
     page.get_by_text("The method's options").click()
     page.get_by_label("particles").fill("100000")
-    page.get_by_label("replicates").fill("200")
+    page.get_by_label("replicates").fill("20000")
     page.get_by_label("resampling").select_option("stratified")
-    options = {"particles": 100_000, "replicates": 200, "resampling": "stratified"}
+    options = {"particles": 100_000, "replicates": 20_000, "resampling": "stratified"}
     assert run(page)["method"] == {"name": "particle_filter", **options}
     page.wait_for_url("**#job=*")
     job_id = page.url.rpartition("=")[2]
