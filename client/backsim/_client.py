@@ -29,7 +29,7 @@ from backsim._fields import plain_job
 from backsim._files import read_bytes, warn_of
 from backsim._progress import PILOT, is_watched, progress_bar
 from backsim._result import Result
-from backsim_core.jobs.tables import parse_options
+from backsim_core.data.tables import parse_options
 
 _Key = TypeVar("_Key")
 _ENDED = ("succeeded", "failed", "cancelled")

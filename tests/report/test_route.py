@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import backsim
-from backsim_core.jobs.request import EXAMPLE_JOBS
+from backsim_core.methods.request import EXAMPLE_JOBS
 from backsim_core.report import render
 from backsim_worker.store import blobs
 from backsim_worker.store.blob_file import BlobFile

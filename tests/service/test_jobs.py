@@ -6,7 +6,7 @@ from datetime import datetime
 
 import pytest
 
-from backsim_core.jobs.request import EXAMPLE_JOBS
+from backsim_core.methods.request import EXAMPLE_JOBS
 from tests.faults.watching import holders
 from tests.service.jobs import (
     FAILING,

@@ -3,8 +3,8 @@
 import sys
 from pathlib import Path
 
-from backsim_core.jobs.registry import METHODS
-from backsim_core.jobs.request import EXAMPLE_JOBS
+from backsim_core.methods.registry import METHODS
+from backsim_core.methods.request import EXAMPLE_JOBS
 from tests.stack import PATIENCE_SECONDS
 
 

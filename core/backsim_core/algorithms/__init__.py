@@ -1,1 +1,1 @@
-"""The algorithms of the papers. They take and return arrays, and read no job's options."""
+"""The algorithms of the papers. They work on a `Problem` and arrays, and read no job's options."""

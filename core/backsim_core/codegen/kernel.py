@@ -39,7 +39,7 @@ class Source(NamedTuple):
 
     lines: tuple[Expr, ...]
     is_shared: bool
-    is_carried: bool = False
+    is_recurrent: bool = False
 
 
 def varying(lines: Sequence[Expr]) -> Source:
@@ -51,12 +51,12 @@ def shared(lines: Sequence[Expr]) -> Source:
     return Source(tuple(lines), is_shared=True)
 
 
-def carried(lines: Sequence[Expr]) -> Source:
+def recurrent(lines: Sequence[Expr]) -> Source:
     """Makes the kernel a recursion, which takes one place at a time and writes none past `stop`.
 
     Each line is read at `start`, and after that is the output of the same number one place back.
     """
-    return Source(tuple(lines), is_shared=False, is_carried=True)
+    return Source(tuple(lines), is_shared=False, is_recurrent=True)
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,10 @@ class Kernel:
         *sources: Floats,
         stream: Stream | None = None,
     ) -> Callable[[], int]:
-        """A call from Python."""
+        """A call from Python, over `count` places of padded arrays.
+
+        The call returns 1 if it wrote a NaN. The caller must then raise an error that says why.
+        """
         blocks = [(array.ctypes.data, array.strides[0] // 8) for array in (out, *sources)]
         blocks += [(0, 0)] * (SOURCES - len(sources))
         stream_address = 0 if stream is None else stream.ctypes.data
@@ -123,8 +126,10 @@ class _Writer:
             for block, source in enumerate(sources, 1)
             for line, node in enumerate(source.lines)
         }
-        self.carried = [node for source in sources if source.is_carried for node in source.lines]
-        self.width = 1 if self.carried else WIDTH
+        self.recurrent = [
+            node for source in sources if source.is_recurrent for node in source.lines
+        ]
+        self.width = 1 if self.recurrent else WIDTH
         self.values: dict[Expr, Emitted] = {}
         self.buffer = self.builder.alloca(simd.VECTOR, 2)
 
@@ -138,14 +143,14 @@ class _Writer:
         with builder.if_then(builder.icmp_signed(">=", self.start, self.stop)):
             builder.ret(simd.INT64(0))
         self.index = self.start
-        entering = [as_vector(self._emit(node)).value for node in self.carried]
+        entering = [as_vector(self._emit(node)).value for node in self.recurrent]
         before = builder.block
         builder.branch(loop)
         builder.position_at_end(loop)
         self.index, seen_nan = builder.phi(simd.INT64), builder.phi(simd.MASK)
-        carries = [builder.phi(simd.VECTOR) for _ in self.carried]
+        carries = [builder.phi(simd.VECTOR) for _ in self.recurrent]
         self.values.update(
-            (node, Vector(builder, phi)) for node, phi in zip(self.carried, carries, strict=True)
+            (node, Vector(builder, phi)) for node, phi in zip(self.recurrent, carries, strict=True)
         )
         self.active = simd.lanes_below(builder, self.index, self.stop)
         for node in nodes:
@@ -154,7 +159,7 @@ class _Writer:
         found = simd.Mask(builder, seen_nan)
         vectors = [as_vector(self.values[output]) for output in outputs]
         for line, vector in enumerate(vectors):
-            stored = vector.lane(0) if self.carried else vector.value
+            stored = vector.lane(0) if self.recurrent else vector.value
             simd.store(builder, builder.gep(self._line(0, line), [self.index]), stored)
             found = found | (vector.is_nan() & self.active)
         following = builder.add(self.index, simd.INT64(self.width))
@@ -188,7 +193,7 @@ class _Writer:
             block, line, is_shared = self.places[node]
             first = self._line(block, line)
             address = first if is_shared else builder.gep(first, [self.index])
-            if is_shared or self.carried:
+            if is_shared or self.recurrent:
                 return Vector(builder, simd.broadcast(builder, builder.load(address)))
             return Vector(builder, simd.load(builder, address))
         if node.number is not None:

@@ -6,7 +6,7 @@ from backsim_core.methods.method import Method
 from backsim_core.model.model import Model
 from backsim_core.protocol.units import Task
 
-# For each task, those that take any model come first.
+# Where no method is recommended for a model, the automatic choice takes the first that can run.
 _CLASSES = (
     "simulate:Simulate",
     "filtering.particle_filter:ParticleFilter",
@@ -48,6 +48,9 @@ METHODS: dict[str, type[Method]] = {
     name_of(method): method
     for method in (resolve_name(f"backsim_core.methods.{place}") for place in _CLASSES)
 }
+
+
+assert len(METHODS) == len(_CLASSES), "two methods have the same name"
 
 
 def methods_for(task: Task) -> list[type[Method]]:

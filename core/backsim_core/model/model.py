@@ -216,6 +216,7 @@ class Model:
 
     @property
     def carried(self) -> int:
+        """How many slots the next row can read. They come first."""
         return len(self.memory)
 
     @cached_property

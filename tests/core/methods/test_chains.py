@@ -8,7 +8,7 @@ from backsim_core.errors import JobError
 from backsim_core.numerics.running_moments import RunningMoments
 from backsim_core.protocol import interim
 from backsim_core.protocol.budget import Budget
-from tests.core.jobs.test_protocol import assert_same
+from tests.core.engine.test_protocol import assert_same
 from tests.core.models import AR, AR_DATA, AR_EXACT, one_state
 from tests.core.support import assert_mean, outcome, prepared, result, warning_codes
 

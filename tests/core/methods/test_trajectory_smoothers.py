@@ -111,7 +111,7 @@ def test_the_diagnostics_count_the_trajectories_own_states(method, replicates):
     assert diagnostics["distinct_particles"] == [len(row) for row in uses]
     assert diagnostics["smoothing_ess"] == pytest.approx([100**2 / (row @ row) for row in uses])
     assert len(diagnostics["ess"]) == len(uses)
-    assert ("acceptance_rate" in diagnostics) == (method["name"] != "genealogy")
+    assert ("acceptance_rate" in diagnostics) == method["name"].startswith(("ffbsi", "mh_"))
 
 
 def test_the_acceptance_rate_is_that_of_the_moves():

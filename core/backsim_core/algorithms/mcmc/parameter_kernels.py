@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from backsim_core.algorithms.likelihood.objective import prior_kernel
-from backsim_core.codegen.kernel import Kernel, carried, compile_kernel, shared, varying
+from backsim_core.codegen.kernel import Kernel, compile_kernel, recurrent, shared, varying
 from backsim_core.ir.expressions import Expr, leaf, substitute
 from backsim_core.model.model import Block, Draw, Model, joint_log_density, slots
 from backsim_core.model.structure import noiseless_states, reads_any
@@ -58,7 +58,7 @@ def parameter_kernels(model: Model, free: tuple[str, ...]) -> ParameterKernels:
         varying(previous),
     )
     first = substitute([log_density(model.initial)], dict(zip(previous, current, strict=True)))
-    pasts = varying([]), (carried if is_recursive else varying)(previous)
+    pasts = varying([]), (recurrent if is_recursive else varying)(previous)
     return ParameterKernels(
         prior_kernel(model, free),
         [compile_kernel(terms, *sources) for terms in (first, [log_density(model.transition)])],

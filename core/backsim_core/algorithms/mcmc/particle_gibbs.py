@@ -3,6 +3,8 @@
 In Lindsten and Schön (2013), `GibbsChain` is Algorithm 17 (PG), 18 (PGBS) or 20 (PGAS), as its
 `Ancestry` says, and `ConditionalSmc` is Algorithm 16, or 19 with ancestor sampling. Each leaves
 p(parameters, x_1..T | y_1..T) invariant for any number of particles, at O(N T) an iteration.
+
+`tests/core/methods/test_references.py` has the same sweep in a dozen lines of NumPy.
 """
 
 from enum import Enum, auto
@@ -42,7 +44,7 @@ class Ancestry(Enum):
     """The reference's ancestor is drawn afresh at each step of the forward pass (PGAS)."""
 
 
-class PathKernel(Protocol):
+class PathSampler(Protocol):
     """Draws a new path given `parameters`, leaving the smoothing distribution invariant."""
 
     parameters: Floats
@@ -95,7 +97,8 @@ class ConditionalSmc:
         self.renewed[:] = 0
         # 1. Run the filter of `forward_loop` with particle 0 held to the reference. At each step:
         #    a. draw the other particles' ancestors by their weights;
-        #    b. for PGAS, give the reference ancestor i with chance w_i f(reference | x_i);
+        #    b. for PGAS, give the reference ancestor i with chance w_i f(reference | x_i), which
+        #       is `ancestor_loop.sample_ancestor`;
         #    c. propagate the others, and weight them all.
         self.forward.use_parameters()
         for _ in self.forward.run(stream):
@@ -109,7 +112,12 @@ class ConditionalSmc:
 
 class GibbsChain(Chain):
     def __init__(
-        self, problem: Problem, serial: int, warmup: int, sweep: PathKernel, interweave: bool = True
+        self,
+        problem: Problem,
+        serial: int,
+        warmup: int,
+        sweep: PathSampler,
+        interweave: bool = True,
     ) -> None:
         super().__init__(problem, serial, warmup)
         self._sweep = sweep

@@ -152,16 +152,16 @@ def sufficient_statistics(complete: CompleteData, point: Point, paths: Paths) ->
 
 
 class MStep:
-    """The peak of the density averaged over some paths. `memory` is told how it is found."""
+    """The peak of the density averaged over some paths. `saved` is told how it is found."""
 
-    def __init__(self, complete: CompleteData, memory: Arrays) -> None:
-        self._complete, self._memory, self._is_first = complete, memory, True
+    def __init__(self, complete: CompleteData, saved: Arrays) -> None:
+        self._complete, self._saved, self._is_first = complete, saved, True
         self._statistics: Statistics | None = None
 
     def __call__(self, point: Point, paths: Paths) -> Floats:
         if self._is_first:
             self._statistics = sufficient_statistics(self._complete, point, paths)
-            self._memory["has_statistics"] = np.array(self._statistics is not None)
+            self._saved["has_statistics"] = np.array(self._statistics is not None)
             self._is_first = False
         if self._statistics is None:
             return self._complete.maximum(point, paths)

@@ -18,7 +18,7 @@ _MOMENTUM = 0.75
 def gradient_ascent(
     surface: ParticleSurface,
     point: Point,
-    memory: Arrays,
+    saved: Arrays,
     iterations: range,
     particles: int,
     trajectories: int,
@@ -28,13 +28,13 @@ def gradient_ascent(
         paths = smoother.draw(point, trajectories)
         scaled_score = complete.maximum(point, paths, most_steps=1) - point
         step = (1 + iteration / 50) ** (-2 / 3) * scaled_score
-        if "step" in memory:
-            before, (log_density, gradient, _) = memory["step"], complete.expansion(point, paths)
+        if "step" in saved:
+            before, (log_density, gradient, _) = saved["step"], complete.expansion(point, paths)
             pushed = step + _MOMENTUM * before
             # Momentum is dropped when it would run far downhill, or out of the model.
             allowed = log_density - 2 * len(point) - 2 * max(0.0, float(gradient @ before))
             if complete.log_density(surface.scale.moved(point, pushed), paths) > allowed:
                 step = pushed
         moved = surface.scale.moved(point, step)
-        memory["step"], point = moved - point, moved
+        saved["step"], point = moved - point, moved
         yield point

@@ -41,7 +41,7 @@ _FIRST_WALK = 2.0
 def if2(
     surface: ParticleSurface,
     point: Point,
-    memory: Arrays,
+    saved: Arrays,
     iterations: range,
     count: int,
     cooling: float,
@@ -49,26 +49,26 @@ def if2(
     problem = surface.problem
     kernels = swarm_kernels(surface.scale, surface.proposal)
     forward = ForwardPass(problem, FilterSettings(count, surface.proposal), kernels=kernels)
-    writer, own = surface.scale.writer(forward.parameters), slice(-1 - len(point), -1)
-    widths = memory["widths"] = axis_widths(surface, point, memory.get("widths"))
+    transform, own = surface.scale.transform(forward.parameters), slice(-1 - len(point), -1)
+    widths = saved["widths"] = axis_widths(surface, point, saved.get("widths"))
     # Half of the walk comes before the first row, which is all that an initial value gets.
     shares = np.full(forward.reference.shape[1], math.sqrt(0.5 / forward.steps))
     shares[0] = math.sqrt(0.5)
-    swarm = memory.get("swarm", np.tile(point[:, None], count))
+    swarm = saved.get("swarm", np.tile(point[:, None], count))
     for iteration in iterations:
         # 1. Cool the random walk.
         size = _FIRST_WALK * cooling ** ((iteration - 1) / 50)
         forward.reference[own.start + 1 :] = size * np.outer(widths, shares)
         # 2. Filter, perturbing each particle's parameters at every step.
         forward.particles_at(-1)[own, :count] = swarm
-        writer.move_to(point)
+        transform.move_to(point)
         for _ in forward.run(surface.stream):
             surface.budget.check()
         # 3. The last particles' parameters are the next iteration's swarm.
         last = forward.particles_at(forward.steps - 1)[:, :count]
         weights = np.exp(last[-1] - last[-1].max())
         chosen = surface.random.choice(count, count, p=weights / weights.sum())
-        swarm = memory["swarm"] = last[own, chosen]
+        swarm = saved["swarm"] = last[own, chosen]
         point = swarm.mean(axis=1)
         yield point
 

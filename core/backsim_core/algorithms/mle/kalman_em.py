@@ -15,13 +15,13 @@ from backsim_core.numerics.shapes import Point
 from backsim_core.protocol.checkpoints import Arrays
 
 
-def kalman_em(surface: Surface, point: Point, memory: Arrays, iterations: int) -> Iterator[Floats]:
-    maximise, log_likelihood = MStep(surface.complete, memory), -math.inf
+def kalman_em(surface: Surface, point: Point, saved: Arrays, iterations: int) -> Iterator[Floats]:
+    maximise, log_likelihood = MStep(surface.complete, saved), -math.inf
     kalman = Kalman(surface.problem, True, lambda share: surface.budget.check())
-    writer = surface.scale.writer(kalman.parameters)
+    transform = surface.scale.transform(kalman.parameters)
     for _ in range(iterations):
         # 1. E-step: the smoother's moments, as points over which to average.
-        writer.move_to(point)
+        transform.move_to(point)
         before, log_likelihood = log_likelihood, kalman.filter()
         if log_likelihood - before < 1e-10:
             return

@@ -28,51 +28,57 @@ _FULL_STEPS = 100
 
 
 def gain(iteration: int) -> float:
+    """The step size. Whole steps at first forget the start quickly. After that, any power between
+    -1 and -1/2 makes the steps sum to infinity and their squares not, as convergence needs."""
     return float((1 + max(0, iteration - _FULL_STEPS) / 20) ** -0.7)
 
 
 def psaem(
-    surface: ParticleSurface, point: Point, memory: Arrays, iterations: range, particles: int
+    surface: ParticleSurface, point: Point, saved: Arrays, iterations: range, particles: int
 ) -> Iterator[Floats]:
+    """Yield the iterates. `saved` holds the last path and Q from one call to the next."""
     scale, complete = surface.scale, surface.complete
+    # Where '=' passes a parameter on from row to row, the states must follow its changes.
     if moved_states(surface.problem):
         complete = Recursive(scale, surface.budget.check, axis_widths(surface, point))
     sweep = ConditionalSmc(surface.problem, particles, surface.proposal)
-    writer, path = scale.writer(sweep.parameters), sweep.reference
-    if not memory:
-        memory["path"] = Smoother(surface, surface.particles).draw(point, 1).current[0]
-    path[:], paths = memory["path"], whole_paths(path[None])
+    transform, path = scale.transform(sweep.parameters), sweep.reference
+    # The first reference path comes from an ordinary particle smoother.
+    if not saved:
+        saved["path"] = Smoother(surface, surface.particles).draw(point, 1).current[0]
+    path[:], paths = saved["path"], whole_paths(path[None])
+    # Q is kept as sums of sufficient statistics, or failing those as a Hessian.
     statistics = sufficient_statistics(complete, point, paths)
-    memory["path"], memory["has_statistics"] = path, np.array(statistics is not None)
-    memory.pop("neg_hessian" if statistics else "sums", None)
+    saved["path"], saved["has_statistics"] = path, np.array(statistics is not None)
+    saved.pop("neg_hessian" if statistics else "sums", None)
     for iteration in iterations:
         # 1. Simulate: one sweep of conditional SMC, with the last path as its reference.
-        writer.move_to(point)
+        transform.move_to(point)
         complete.follow(point, path)
         sweep.run(surface.stream, surface.budget, path)
         # 2. Blend that path's log density into Q, with step size `gain`, and 3. maximise Q.
         if statistics:
-            sums = _blend(memory, "sums", statistics.of(paths), gain(iteration))
+            sums = _blend(saved, "sums", statistics.of(paths), gain(iteration))
             point = statistics.maximum(point, sums, paths)
         elif gain(iteration) == 1:
             point = complete.maximum(point, paths, most_steps=3)
         else:
-            point = _peak_of_quadratics(complete, point, paths, memory, gain(iteration))
+            point = _peak_of_quadratics(complete, point, paths, saved, gain(iteration))
         yield point
 
 
-def _blend(memory: Arrays, name: str, fresh: Floats, share: float) -> Floats:
-    if np.isfinite(fresh).all() or name not in memory:
-        kept = memory[name] if name in memory and np.isfinite(memory[name]).all() else fresh
-        memory[name] = kept + share * (fresh - kept)
-    return memory[name]
+def _blend(saved: Arrays, name: str, fresh: Floats, share: float) -> Floats:
+    if np.isfinite(fresh).all() or name not in saved:
+        kept = saved[name] if name in saved and np.isfinite(saved[name]).all() else fresh
+        saved[name] = kept + share * (fresh - kept)
+    return saved[name]
 
 
 def _peak_of_quadratics(
-    complete: CompleteData, point: Point, paths: Paths, memory: Arrays, share: float
+    complete: CompleteData, point: Point, paths: Paths, saved: Arrays, share: float
 ) -> Floats:
     _, gradient, neg_hessian = complete.expansion(point, paths)
-    step = newton_step(_blend(memory, "neg_hessian", neg_hessian, share), share * gradient)
+    step = newton_step(_blend(saved, "neg_hessian", neg_hessian, share), share * gradient)
     for halvings in range(20):
         trial = complete.scale.moved(point, step / 2**halvings)
         if np.isfinite(complete.log_density(trial, paths)):

@@ -20,12 +20,12 @@ def growth(iteration: int) -> float:
 def psem(
     surface: ParticleSurface,
     point: Point,
-    memory: Arrays,
+    saved: Arrays,
     iterations: range,
     particles: int,
     trajectories: int,
 ) -> Iterator[Floats]:
-    maximise = MStep(surface.complete, memory)
+    maximise = MStep(surface.complete, saved)
     for iteration in iterations:
         # 1. E-step: trajectories from a backward simulator stand for the smoothing distribution.
         count = math.ceil(trajectories * growth(iteration))

@@ -37,7 +37,7 @@ class Scale:
         """By axis, how many ends of its domain are finite."""
         self.farthest = np.take(_FARTHEST, self.ends)
 
-    def writer(self, parameters: ParameterBlock) -> Transform:
+    def transform(self, parameters: ParameterBlock) -> Transform:
         return Transform(self.flat, parameters)
 
     def parameters_at(self, points: Annotated[Floats, "... coordinate"]) -> Floats:

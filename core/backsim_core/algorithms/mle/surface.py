@@ -164,12 +164,12 @@ class Smoother:
         self.forward = ForwardPass(
             problem, settings, steps_kept(problem, particles), self._by_lineage
         )
-        self._writer = surface.scale.writer(self.forward.parameters)
+        self._transform = surface.scale.transform(self.forward.parameters)
         self._cost = particle_cost(problem)
 
     def at(self, point: Point) -> ForwardPass:
         self._surface.work += _CALL_WORK + self._cost * self.forward.cloud.size
-        self._writer.move_to(point)
+        self._transform.move_to(point)
         self.forward.use_parameters()
         return self.forward
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from backsim_core.algorithms.smc.forward_kernels import Move, compile_move
 from backsim_core.algorithms.smc.proposals import Propagator
-from backsim_core.codegen.kernel import Kernel, Source, carried, compile_kernel, shared, varying
+from backsim_core.codegen.kernel import Kernel, Source, compile_kernel, recurrent, shared, varying
 from backsim_core.codegen.row_table import RowTable
 from backsim_core.ir.expressions import ZERO, Expr, frontier, leaf, leaves, where
 from backsim_core.model.distributions.entry import Noise
@@ -125,7 +125,7 @@ def replay_kernels(model: Model) -> ReplayKernels:
         table,
         compile_kernel(outputs, table.source, parents, shared(current)),
         [node.key for node in leaves(outputs, "previous")],
-        compile_kernel(row.slots, varying(table.entries), varying(current), carried(previous)),
+        compile_kernel(row.slots, varying(table.entries), varying(current), recurrent(previous)),
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from backsim_core.algorithms.smc.backward_kernels import Program, backward_kerne
 from backsim_core.algorithms.smc.forward_pass import ForwardPass
 from backsim_core.algorithms.smoothing.history import WORK_AT_ONCE
 from backsim_core.numerics import lanes, resampling
-from backsim_core.numerics.arrays import Floats, Indices, padded, workspace
+from backsim_core.numerics.arrays import Floats, padded, workspace
 from backsim_core.numerics.calling import at, run_kernel
 from backsim_core.numerics.compiled import compiled
 from backsim_core.numerics.shapes import Particles, PerParticle
@@ -68,22 +68,6 @@ class BackwardWeights:
                 raise self.forward.pair_error(step + 1, parent, later[:, stuck])
             self._report(1 - (step + 1 - start / len(wanted)) / self.forward.steps)
         return mixture
-
-    def log_transition_densities(
-        self,
-        step: int,
-        parents: Annotated[Indices, "pair"],
-        later: Particles,
-        children: Annotated[Indices, "pair"],
-    ) -> Floats:
-        """log f(later[child] | parent) for each pair. Call it after `mix` at the same step."""
-        count, table = len(parents), self._program.table
-        sources = table[:, step + 1, None], self._space.features[:, parents], later[:, children]
-        blocks = [workspace(1, count), *(workspace(*source.shape) for source in sources)]
-        for block, source in zip(blocks[1:], sources, strict=True):
-            block[:, : source.shape[1]] = source
-        self._kernels.pairs.bind(count, *blocks)()
-        return blocks[0][0, :count]
 
 
 @compiled

@@ -1,6 +1,7 @@
 """Backward recursions that turn one step's smoothed weights into those of the step before."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import chain
 from typing import Annotated
 
@@ -20,6 +21,7 @@ from backsim_core.algorithms.smoothing.history import (
     stretches,
 )
 from backsim_core.algorithms.smoothing.marginals import Marginals
+from backsim_core.algorithms.smoothing.transition_density import TransitionDensity
 from backsim_core.errors import JobError
 from backsim_core.ir.expressions import evaluate, total
 from backsim_core.model.model import slots
@@ -96,16 +98,18 @@ class BackwardRecursion:
 class TanizakiRecursion(BackwardRecursion):
     """Pairs filter draws with smoothed draws from the next step, weighted f / predictive."""
 
+    @cached_property
+    def _density(self) -> TransitionDensity:
+        return TransitionDensity(self.forward)
+
     def earlier(self, step: int, later: Particles, later_weights: PerParticle) -> Floats:
         children = self.resampled(later_weights)
         parents = _pick(self.filtered(step), self.uniforms(self.count))
         log_predictive = self.backward_weights.mix(
             step, later, _log(self.uses(children))
         ).log_predictive
-        log_ratios = (
-            self.backward_weights.log_transition_densities(step, parents, later, children)
-            - log_predictive[children]
-        )
+        pairs = self.forward.particles_at(step)[:, parents], later[:, children]
+        log_ratios = self._density.log_pairs(step, *pairs) - log_predictive[children]
         highest = log_ratios.max()
         return self.uses(parents, np.exp(log_ratios - (highest if highest > -np.inf else 0)))
 

@@ -143,8 +143,8 @@ def _diagnostics(names: Sequence[str], best: Optimum, optima: Sequence[Optimum])
     }
     if found["particles"]:
         diagnostics["likelihood_particles"] = int(found["particles"])
-    if "memory/has_statistics" in found:
-        diagnostics["sufficient_statistics"] = bool(found["memory/has_statistics"])
+    if "saved/has_statistics" in found:
+        diagnostics["sufficient_statistics"] = bool(found["saved/has_statistics"])
     return diagnostics
 
 

@@ -23,8 +23,6 @@ class Gradient(BackwardFit):
     trajectories: Count = Field(default=100, description="Over which each score is averaged.")
 
     def iterate(
-        self, surface: ParticleSurface, point: Point, memory: Arrays, iterations: range
+        self, surface: ParticleSurface, point: Point, saved: Arrays, iterations: range
     ) -> Iterator[Floats]:
-        return gradient_ascent(
-            surface, point, memory, iterations, self.particles, self.trajectories
-        )
+        return gradient_ascent(surface, point, saved, iterations, self.particles, self.trajectories)

@@ -40,6 +40,6 @@ class If2(ParticleFit):
         return 2 * (problem.model.slot_count + len(problem.free))
 
     def iterate(
-        self, surface: ParticleSurface, point: Point, memory: Arrays, iterations: range
+        self, surface: ParticleSurface, point: Point, saved: Arrays, iterations: range
     ) -> Iterator[Floats]:
-        return if2(surface, point, memory, iterations, self.particles, self.cooling)
+        return if2(surface, point, saved, iterations, self.particles, self.cooling)

@@ -34,6 +34,6 @@ class KalmanEm(KalmanFit):
         return with_densities(problem)
 
     def iterate(
-        self, surface: Surface, point: Point, memory: Arrays, iterations: range
+        self, surface: Surface, point: Point, saved: Arrays, iterations: range
     ) -> Iterator[Floats]:
-        return kalman_em(surface, point, memory, len(iterations))
+        return kalman_em(surface, point, saved, len(iterations))

@@ -30,6 +30,6 @@ class KalmanMl(KalmanFit):
         return plain_observations(model)
 
     def iterate(
-        self, surface: Surface, point: Point, memory: Arrays, iterations: range
+        self, surface: Surface, point: Point, saved: Arrays, iterations: range
     ) -> Iterator[Floats]:
         return bfgs(surface, point, len(iterations))

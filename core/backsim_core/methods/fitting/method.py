@@ -140,8 +140,8 @@ class ParticleFit(FitMethod, ProposalMethod):
             self.starts or 1
         )
         effort = max(1, 0.05 / self.settled_tolerance) ** 2
-        surveys = 100 * size**2 * surface.LEAST_PARTICLES * steps * effort
-        work = most * steps * self.iterations + surveys
+        refinement_work = 100 * size**2 * surface.LEAST_PARTICLES * steps * effort
+        work = most * steps * self.iterations + refinement_work
         return Cost(memory, work, "'particles', 'iterations' or 'starts'")
 
 

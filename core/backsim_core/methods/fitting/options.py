@@ -46,9 +46,9 @@ class FitOptions(Options):
 
     @abstractmethod
     def iterate(
-        self, surface: Any, point: Point, memory: Arrays, iterations: range
+        self, surface: Any, point: Point, saved: Arrays, iterations: range
     ) -> Iterator[Floats]:
         """Yield the iterates of these numbers, counted from 1; fewer only if no more is to gain.
 
-        `memory` is all that passes from one call to the next, and is empty at the first.
+        `saved` is all that passes from one call to the next, and is empty at the first.
         """

@@ -34,6 +34,6 @@ class Psaem(PathFit):
         return problem.series.steps
 
     def iterate(
-        self, surface: ParticleSurface, point: Point, memory: Arrays, iterations: range
+        self, surface: ParticleSurface, point: Point, saved: Arrays, iterations: range
     ) -> Iterator[Floats]:
-        return psaem(surface, point, memory, iterations, self.particles)
+        return psaem(surface, point, saved, iterations, self.particles)

@@ -28,6 +28,6 @@ class Psem(BackwardFit):
         return math.ceil(particles * growth(self.iterations)), trajectories
 
     def iterate(
-        self, surface: ParticleSurface, point: Point, memory: Arrays, iterations: range
+        self, surface: ParticleSurface, point: Point, saved: Arrays, iterations: range
     ) -> Iterator[Floats]:
-        return psem(surface, point, memory, iterations, self.particles, self.trajectories)
+        return psem(surface, point, saved, iterations, self.particles, self.trajectories)

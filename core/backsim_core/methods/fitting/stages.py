@@ -96,13 +96,13 @@ class _Start:
         state, options, done = self.state, self._options, int(self.state["iterations"])
         length = min(options.first_stage + done, _LONGEST_STAGE * options.first_stage)
         numbers = range(done + 1, min(done + length, options.iterations) + 1)
-        memory, before = under("memory", state), float(state["log_likelihood"])
+        saved, before = under("saved", state), float(state["log_likelihood"])
         iterates = np.array(
-            [state["last"], *options.iterate(surface, state["last"], memory, numbers)]
+            [state["last"], *options.iterate(surface, state["last"], saved, numbers)]
         )
-        for name in under("memory", state):
-            del state[f"memory/{name}"]
-        state.update(prefixed("memory", memory))
+        for name in under("saved", state):
+            del state[f"saved/{name}"]
+        state.update(prefixed("saved", saved))
         self._emit(iterates=iterates[1:])
         # Averaging the iterates takes out most of their Monte Carlo noise.
         point = iterates[-1] if surface.is_exact else iterates[len(iterates) // 2 :].mean(axis=0)
@@ -134,7 +134,7 @@ class _Start:
 
     def _conclude(self, surface: Surface) -> Phase:
         state = self.state
-        kept = ("iterations", "may_move", "particles", "memory/has_statistics")
+        kept = ("iterations", "may_move", "particles", "saved/has_statistics")
         found = under("refinement", state) | {name: state[name] for name in kept if name in state}
         found |= surface.conclusion(state["point"])
         self._emit(**{name: array[None] for name, array in found.items()})

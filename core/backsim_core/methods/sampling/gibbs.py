@@ -14,7 +14,7 @@ from backsim_core.algorithms.mcmc.particle_gibbs import (
     Ancestry,
     ConditionalSmc,
     GibbsChain,
-    PathKernel,
+    PathSampler,
     parameter_diagnostics,
 )
 from backsim_core.algorithms.mcmc.start import LEAST_PARTICLES
@@ -47,7 +47,7 @@ class GibbsMethod(ChainMethod, ProposalMethod):
     tasks = ("sample", "smooth")
 
     @abstractmethod
-    def sweep(self, problem: Problem) -> PathKernel: ...
+    def sweep(self, problem: Problem) -> PathSampler: ...
 
     def extra_candidates(self) -> int:
         """The states drawn at each row, beside the particles."""
@@ -105,7 +105,7 @@ class TruncatedGibbs(GibbsMethod, TruncationOptions):
     def resolve(self, problem: Problem) -> Self:
         return super().resolve(problem).with_truncation(problem)
 
-    def sweep(self, problem: Problem) -> PathKernel:
+    def sweep(self, problem: Problem) -> PathSampler:
         return ConditionalSmc(
             problem, self.particles, self.settled_proposal, self.ancestry, self.rows_weighed
         )

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from backsim_core.algorithms.mcmc.particle_gibbs import Ancestry, ConditionalSmc, PathKernel
+from backsim_core.algorithms.mcmc.particle_gibbs import Ancestry, ConditionalSmc, PathSampler
 from backsim_core.algorithms.problem import Problem, with_densities
 from backsim_core.methods.method import example
 from backsim_core.methods.sampling.gibbs import GibbsMethod, SweepSize
@@ -19,7 +19,7 @@ class Pg(GibbsMethod):
     def reparameterize(self, problem: Problem) -> Model:
         return with_densities(problem)
 
-    def sweep(self, problem: Problem) -> PathKernel:
+    def sweep(self, problem: Problem) -> PathSampler:
         return ConditionalSmc(problem, self.particles, self.settled_proposal, Ancestry.LINEAGE)
 
     def remedy(self, problem: Problem) -> str:

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Literal, Self
 
 from backsim_core.algorithms.mcmc.marginal_sweep import MarginalSweep
-from backsim_core.algorithms.mcmc.particle_gibbs import Ancestry, PathKernel
+from backsim_core.algorithms.mcmc.particle_gibbs import Ancestry, PathSampler
 from backsim_core.algorithms.problem import Problem, with_densities
 from backsim_core.algorithms.rao_blackwell.steps import cannot_marginalise, cannot_weigh_backward
 from backsim_core.methods.filtering.kinds import marginal_step_cost
@@ -62,7 +62,7 @@ class Pgas(TruncatedGibbs, MarginalizeOptions, Piloted):
         # The backward information filter sums up the whole future, so nothing is truncated.
         return super(TruncatedGibbs, method).resolve(problem)
 
-    def sweep(self, problem: Problem) -> PathKernel:
+    def sweep(self, problem: Problem) -> PathSampler:
         return (
             MarginalSweep(problem, self.particles) if self.marginalize else super().sweep(problem)
         )

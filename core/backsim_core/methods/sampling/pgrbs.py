@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
-from backsim_core.algorithms.mcmc.particle_gibbs import Ancestry, ConditionalSmc, PathKernel
+from backsim_core.algorithms.mcmc.particle_gibbs import Ancestry, ConditionalSmc, PathSampler
 from backsim_core.algorithms.problem import Problem
 from backsim_core.algorithms.smc.ancestor_sampling import Refresh
 from backsim_core.algorithms.smc.proposals import can_linearise
@@ -56,7 +56,7 @@ class Pgrbs(GibbsMethod, Piloted):
     def resolve(self, problem: Problem) -> Self:
         return super().resolve(problem).replaced(steps=self.steps or self.particles - 1)
 
-    def sweep(self, problem: Problem) -> PathKernel:
+    def sweep(self, problem: Problem) -> PathSampler:
         ancestry = Ancestry.ANCESTOR_SAMPLING if self.ancestor_sampling else Ancestry.BACKWARD
         refresh = Refresh(self.block, (self.steps or 0) + 1, self.refresh == "mh")
         return ConditionalSmc(

@@ -76,7 +76,10 @@ def _location_scale(
     log_peak: Callable[..., Operand],
     log_fall: Callable[..., Expr],
 ) -> Distribution:
-    """A family whose last two arguments are its mode and scale; the others go to the functions."""
+    """A family whose last two arguments are its mode and scale; the others go to the functions.
+
+    At mode 0 and scale 1, the log density at z is `log_peak()` plus `log_fall(z)`.
+    """
 
     def draw(noise: Noise, *given: Expr) -> Expr:
         return given[-2] + given[-1] * standard_draw(noise, *given[:-2])

@@ -87,7 +87,9 @@ class Distribution:
     """
 
     name: str
+    """As a model spells it."""
     arguments: Sequence[Argument]
+    """In the order in which they are given by position."""
     draw: Callable[..., Any]
     """Takes a `Noise` first."""
     log_density: Callable[..., Sequence[Operand]]
@@ -95,8 +97,11 @@ class Distribution:
     log_bound: Callable[..., Sequence[Operand]]
     """At least the log density, with no term that reads both the value and an argument."""
     limits: Callable[..., tuple[Operand, Operand]] = lambda *_: (-math.inf, math.inf)
+    """The ends of the support, from the arguments."""
     open_limits: bool = False
+    """Whether those ends are themselves impossible."""
     discrete: bool = False
+    """Whether the values are whole numbers."""
     periodic: bool = False
     """Draws lie within the limits, but a value outside them is the same angle."""
     joint: bool = False

@@ -4,7 +4,7 @@ import pytest
 from backsim_core.ir.derivatives import degrees, derivatives
 from backsim_core.ir.expressions import leaf
 from backsim_core.model.checker import check_text
-from tests.core.language.test_distributions import (
+from tests.core.model.test_distributions import (
     MV_NORMAL,
     SCALARS,
     SPLITS,

@@ -13,7 +13,7 @@ from tests.core.models import (
     PLANE_Y,
     one_state,
 )
-from tests.core.outlook.test_forecast import DISGUISED
+from tests.core.predictive.test_forecast import DISGUISED
 from tests.core.support import AUTO, FALSE_ALARM, assert_mean, outcome, result
 
 

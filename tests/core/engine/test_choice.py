@@ -10,10 +10,10 @@ from backsim_core import engine
 from backsim_core.data.tables import read_table
 from backsim_core.protocol.budget import Budget
 from backsim_core.protocol.units import Timing
+from tests.core.engine.test_protocol import assert_same
 from tests.core.exact import Linear, moments
-from tests.core.jobs.test_protocol import assert_same
 from tests.core.models import AR, AR_DATA, AR_EXACT, one_state
-from tests.core.outlook.test_forecast import DISGUISED
+from tests.core.predictive.test_forecast import DISGUISED
 from tests.core.support import AUTO, EXAMPLES, FALSE_ALARM, outcome, prepared, result, warning_codes
 
 FINITE = one_state("Bernoulli(0.5)", "Bernoulli(0.2 + 0.6 * x[t-1])")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from backsim_core.ir.expressions import leaf, total
+from backsim_core.ir.expressions import as_expr, leaf, total
 from backsim_core.model.checker import check_text
 from backsim_core.model.distributions import DISTRIBUTIONS
 from tests.core.support import FALSE_ALARM, assert_frequencies, assert_mean, kernel_values, outcome
@@ -131,6 +131,13 @@ def test_density_and_its_bound(call, given, exact):
     np.testing.assert_allclose(density, expected, rtol=1e-9, atol=1e-9)
     possible = density > -np.inf
     assert (density[possible] <= bound[possible] + 1e-9).all()
+
+
+@each_scalar
+def test_no_term_of_a_bound_reads_both_the_value_and_an_argument(call, given, exact):
+    [draw] = check_text(text(call, "x")).observation.draws
+    terms = draw.distribution.log_bound(leaf("current", 0), *draw.arguments)
+    assert not any({"current", "parameter"} <= as_expr(term).kinds for term in terms)
 
 
 @each_scalar
