@@ -1,0 +1,1 @@
+"""Hold every method to independent answers, on small models made at random."""

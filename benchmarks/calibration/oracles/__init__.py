@@ -1,0 +1,1 @@
+"""Answers from NumPy and SciPy alone. Nothing here may import the product."""
