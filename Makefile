@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo quick test lint benchmark papers
+.PHONY: demo test lint benchmark papers calibrate
 
 demo: .venv/installed
 	$(BIN)/backsim run examples/varve/job.yaml --report varve-report.html
@@ -27,6 +27,10 @@ benchmark: .venv/installed-test
 
 papers: .venv/installed-test
 	$(BIN)/python benchmarks/papers.py $(ARGS)
+
+# Choose models as in: make calibrate ARGS='--models 0-99 --families linear --tasks fit'
+calibrate: .venv/installed
+	$(BIN)/python benchmarks/calibrate.py $(ARGS)
 
 # A stamp is written only after pip succeeds, so an interrupted installation is done again.
 .venv/installed: pyproject.toml
