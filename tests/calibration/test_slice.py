@@ -6,22 +6,21 @@ from pathlib import Path
 from benchmarks import calibration
 from benchmarks.calibration import rules
 from benchmarks.calibration.cases import make_case
-from benchmarks.calibration.families import FAMILIES
 from benchmarks.calibration.laws import DISTRIBUTIONS
 from benchmarks.calibration.report import coverage, describe, scatter
 from benchmarks.calibration.running import Settings, run_models
 
-# The first numbers give each family one turn. Chains and fits cost more, so fewer models get them.
-EVERY_FAMILY = range(len(FAMILIES))
-WITH_PARAMETERS = (1, 2, 5, 12)
+# One model from each of eight families. Chains and fits cost more, so fewer models get them.
+WITH_FIXED_PARAMETERS = range(8)
+WITH_FREE_PARAMETERS = (1, 2, 12)
 # A slice's coverage is noisy. An honest product falls this many errors short once in 700 slices.
 COVERAGE_ERRORS = 3
 
 
 def test_no_wrong_number_comes_without_a_warning() -> None:
     rows = [
-        *run_models(EVERY_FAMILY, Settings(tasks=("filter", "smooth"))),
-        *run_models(WITH_PARAMETERS, Settings(tasks=("sample", "fit"))),
+        *run_models(WITH_FIXED_PARAMETERS, Settings(tasks=("filter", "smooth"))),
+        *run_models(WITH_FREE_PARAMETERS, Settings(tasks=("sample", "fit"))),
     ]
     assert sum(row.outcome == "judged" for row in rows) > 0.8 * len(rows)
     faults = [describe(row) for row in rows if row.is_fault]

@@ -2,6 +2,7 @@
 
 To test a new feature of the language, write such a function and give it turns below. If the feature
 is a new distribution or function, add it to `laws.py`; if no oracle can solve it, add one of those.
+A new turn changes which model each number stands for.
 """
 
 from ..design import Family
