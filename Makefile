@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark papers calibrate
+.PHONY: demo quick test lint benchmark papers calibrate
 
 demo: .venv/installed
 	$(BIN)/backsim run examples/varve/job.yaml --report varve-report.html
