@@ -54,7 +54,7 @@ def method_of(job: Job) -> str:
 
 
 def _job(case: Case, task: str, method: Job | None, seed: int) -> Job:
-    job: Job = {"task": task, "model": case.text, "data": case.data, "seed": seed, "checks": False}
+    job: Job = {"task": task, "model": case.text, "data": case.data, "seed": seed}
     if TIME in case.data:
         job["time"] = TIME
     if task in ("filter", "smooth"):

@@ -11,8 +11,10 @@ MISS_ERRORS = 6.0
 # A result with any other warning has told its user not to trust it. These two say how the model was
 # read, which is how the oracles read it too, so the numbers must still be right.
 WARNINGS_THAT_EXCUSE_NOTHING = frozenset({"undefined_density", "uneven_time"})
-# Any other refusal is of a valid job, and so a fault.
+# This refusal is fair. Any other is of a valid job, and so a fault.
 FAIR_REFUSALS = frozenset({"method_not_applicable"})
+# But for one that says this of a singular covariance, and names the methods that can run.
+NEEDS_A_DENSITY = "This method needs its density"
 # The usual job here takes under a second, and compiling the algorithms anew under ten.
 CPU_SECONDS = 20.0
 

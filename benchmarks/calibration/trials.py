@@ -86,7 +86,7 @@ def try_job(
 
 
 def _outcome_of(error: backsim.BacksimError) -> Outcome:
-    if error.code in rules.FAIR_REFUSALS:
+    if error.code in rules.FAIR_REFUSALS or rules.NEEDS_A_DENSITY in error.message:
         return "refused"
     return "failed" if isinstance(error, backsim.JobFailedError) else "rejected"
 

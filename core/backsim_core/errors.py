@@ -27,3 +27,13 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     by_lower_case = {candidate.lower(): candidate for candidate in known}
     close = get_close_matches(name.lower()[:100], by_lower_case, n=1, cutoff=0.6)
     return f" Did you mean '{by_lower_case[close[0]]}'?" if close else ""
+
+
+def shown_number(value: float) -> str:
+    """In six digits, unless they would make it look like a whole number that it is not."""
+    brief = f"{value:g}"
+    return (
+        repr(float(value)).removesuffix(".0")
+        if float(brief).is_integer() and float(brief) != value
+        else brief
+    )

@@ -7,12 +7,21 @@ import numpy as np
 
 from backsim_core.algorithms.problem import Problem
 from backsim_core.errors import JobError, ModelError
-from backsim_core.ir.expressions import Expr, evaluate
+from backsim_core.ir.expressions import ROW_KINDS, Expr, evaluate, is_nan, where
 from backsim_core.model.blame import blame
 from backsim_core.model.model import Draw
+from backsim_core.model.syntax import Site
 from backsim_core.numerics.arrays import Floats
 
 _PARTICLES_EXAMINED = 10_000
+
+
+class UndefinedError(ModelError):
+    """A statement gave NaN. Unless that `depends_on_path`, the parameters and data alone do it."""
+
+    def __init__(self, reason: str, site: Site, depends_on_path: bool) -> None:
+        super().__init__(reason, site.line, site.column, "not_a_number")
+        self.depends_on_path = depends_on_path
 
 
 def nan_error(
@@ -45,7 +54,16 @@ def nan_error(
         return JobError("overflow", message + _under(problem, own))
     site, reason = found
     message = f"At {place}, {reason} in `{site.text}`.{_under(problem, own)}"
-    return ModelError(message, site.line, site.column, "not_a_number")
+    draws = [draw for block in blocks for draw in block.draws]
+    return UndefinedError(message, site, not is_invalid_for_every_path(draws, own))
+
+
+def is_invalid_for_every_path(draws: Sequence[Draw], known: Mapping[Expr, Any]) -> bool:
+    checks = [where(is_nan(node), 0, 1) for draw in draws for node in draw.inputs]
+    checks += [entry.condition for draw in draws for entry in draw.requirements()]
+    shared = {node: value for node, value in known.items() if node.op in ROW_KINDS}
+    values = evaluate(checks, shared)
+    return any(values.get(check, 1) != 1 for check in checks)
 
 
 def zero_weight_error(problem: Problem, step: int, known: Mapping[Expr, Any]) -> JobError:
@@ -78,3 +96,15 @@ def _under(problem: Problem, known: Mapping[Expr, Any]) -> str:
 def first_nan(lines: Annotated[Floats, "line particle"], count: int) -> int:
     """The first of `count` particles that has a NaN in any line."""
     return int(np.argmax(np.isnan(lines[:, :count]).any(axis=0)))
+
+
+def unbounded_error(names: Sequence[str], is_at_low_end: bool, lacking: str) -> JobError:
+    listed, goes = " and ".join(f"'{name}'" for name in names), "go" if names[1:] else "goes"
+    return JobError(
+        "unbounded_likelihood",
+        f"The likelihood grows without bound as {listed} {goes} to the "
+        f"{'lower' if is_at_low_end else 'upper'} end of the range, so there is no {lacking}. The "
+        "model can match some values exactly, such as a constant series, or a run of equal values "
+        f"at a sensor's limit. Make those values missing, fix {listed} in 'parameters', or give a "
+        "prior that stops short, such as a Uniform.",
+    )

@@ -25,6 +25,9 @@ class Problem:
     fixed: Mapping[str, float]
     start: Mapping[str, float]
     seed: int
+    drops_undefined: bool = False
+    """Whether a path on which the model is undefined just has no weight. Otherwise it is an error.
+    A search over parameters must meet such paths, so they cannot end it."""
 
     @property
     def free(self) -> tuple[str, ...]:

@@ -23,6 +23,7 @@ from backsim_core.methods.method import Extendable, Findings, NextRound
 from backsim_core.methods.registry import METHODS
 from backsim_core.predictive.checks import add_checks
 from backsim_core.predictive.forecast import add_forecast
+from backsim_core.predictive.rare_events import rare_event_warnings
 from backsim_core.protocol.budget import Budget
 from backsim_core.protocol.checkpoints import Arrays, joined
 from backsim_core.protocol.result import JobResult
@@ -125,6 +126,7 @@ def _add_predictions(job: Job, findings: Findings) -> None:
         wanted or (wanted is None and is_short and "states" in findings.fields)
     ):
         add_checks(problem, findings, math.inf if wanted else job.method.cost(problem).work)
+    findings.warnings += rare_event_warnings(problem, findings, job.method.draws_per_row(findings))
     if job.ahead:
         add_forecast(problem, job.ahead, findings)
 

@@ -49,7 +49,15 @@ def prepare(request: JobRequest, limits: Limits | None) -> Job:
     data, series = _read_data(request, model, limits)
     # Kept under 2^53, so that any JSON reader gets it back exactly.
     seed = secrets.randbits(48) if request.seed is None else request.seed
-    problem = Problem(request.task, model, series, request.parameters, request.start, seed)
+    problem = Problem(
+        request.task,
+        model,
+        series,
+        request.parameters,
+        request.start,
+        seed,
+        request.task in ("sample", "fit"),
+    )
     if request.method.name == "auto" and method.unsuited(problem):
         method = _choose(request, model, problem)
     method = method.resolve(problem)

@@ -8,7 +8,7 @@ import numpy as np
 
 from backsim_core.algorithms.problem import Problem, by_leaf
 from backsim_core.data.series import Series
-from backsim_core.errors import JobError, ModelError, suggestion
+from backsim_core.errors import JobError, ModelError, shown_number, suggestion
 from backsim_core.ir.expressions import Expr, evaluate, every, in_order
 from backsim_core.model.blame import fault_in_draw
 from backsim_core.model.model import Block, Draw
@@ -86,8 +86,8 @@ def _screen_parameter_values(problem: Problem) -> None:
                 where = "not strictly inside" if value.key in problem.start else "outside"
                 raise JobError(
                     "invalid_parameter",
-                    f"{value.key} = {given[value.key]:g} is {where} the support of its prior, "
-                    f"{draw.site}.",
+                    f"{value.key} = {shown_number(given[value.key])} is {where} the support of "
+                    f"its prior, {draw.site}.",
                 )
 
 
@@ -195,10 +195,16 @@ def _violation(
     if value is not None:
         return JobError(
             "outside_support",
-            f"Column '{value.key[0]}' holds {known[value]:.12g} at {place}, which is outside the "
-            f"support of {draw.site}.",
+            f"Column '{value.key[0]}' holds {shown_number(known[value])} at {place}, which is "
+            f"outside the support of {draw.site}.",
         )
     free = by_leaf(dict.fromkeys(problem.free))
     known = {node: number for node, number in known.items() if node not in free}
     site, reason = fault_in_draw(draw, is_weighed, known, block.definitions)
-    return ModelError(f"At {place}, {reason} in `{site.text}`.", site.line, site.column)
+    message = f"At {place}, {reason} in `{site.text}`."
+    if (
+        draw not in problem.model.observation.draws
+        and evaluate([draw.is_valid], known).get(draw.is_valid) == 1
+    ):
+        message += " This method needs its density, which pmmh, pimh, fixed_lag and if2 do not."
+    return ModelError(message, site.line, site.column)

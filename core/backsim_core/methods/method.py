@@ -1,5 +1,6 @@
 """What a method is: its options, what it needs, what it costs, and how its work is run."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -131,6 +132,10 @@ class Method(Options):
     def caveats(self, problem: Problem) -> list[JobWarning]:
         """The warnings that are known before it runs."""
         return []
+
+    def draws_per_row(self, findings: Findings) -> float:
+        """How many random states it tried at each row, which limits the rare events that it met."""
+        return math.inf
 
     # What it costs.
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from backsim_core.algorithms.mcmc.start import find_mode
 from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.smc.rare_events import MATTERS, can_have_rare_events, find_rare_events
 from backsim_core.errors import JobError
 from backsim_core.methods.method import Findings, Method
 from backsim_core.model.model import Model
@@ -112,12 +113,12 @@ class Pilot:
 
         particles = max(_LEAST_PARTICLES, min(_PARTICLES, _TRIAL_WORK // (_RUNS * steps)))
         while True:
-            best = min(self._survivors(kinds, particles), key=price, default=None)
+            found = list(self._survivors(kinds, particles))
+            best = min(found, key=lambda trial: price(self._with_rare_events(trial)), default=None)
             # A filter that has collapsed understates what it needs, so it is tried again, larger.
-            if best and best.noise < 2 * particles and best.least_share * particles > 5:
-                return best
-            if 8 * particles * _RUNS * steps * plain_cost > _MOST_TRIAL_WORK:
-                return best or FilterTrial(kinds[0], math.inf, 1.0)
+            is_sound = best and best.noise < 2 * particles and best.least_share * particles > 5
+            if is_sound or 8 * particles * _RUNS * steps * plain_cost > _MOST_TRIAL_WORK:
+                return self._with_rare_events(best or FilterTrial(kinds[0], math.inf, 1.0))
             particles *= 8
 
     @cached_property
@@ -126,6 +127,20 @@ class Pilot:
         problem, stream = self.problem, new_stream(self.problem.seed, PILOT_STREAM, 0)
         fixed = find_mode(problem, stream, self._budget)[1] if problem.free else problem.fixed
         return replace(problem, task="filter", fixed=fixed, start={})
+
+    def _with_rare_events(self, found: FilterTrial) -> FilterTrial:
+        """A trial that never met a rare event would take its likelihood for a precise one."""
+        return found._replace(noise=max(found.noise, self._rare_noise))
+
+    @cached_property
+    def _rare_noise(self) -> float:
+        if not can_have_rare_events(self.problem.model):
+            return 0.0
+        stream = new_stream(self.problem.seed, PILOT_STREAM, 2)
+        found = find_rare_events(self._at_the_mode, stream, self._budget.check)
+        # The noise at which the job's replicates meet them with a margin, as the check of its
+        # result is itself random.
+        return found.draws_needed(MATTERS / 2) / _RUNS
 
     def _survivors(self, kinds: list[FilterKind], particles: int) -> Iterator[FilterTrial]:
         problem = self._at_the_mode

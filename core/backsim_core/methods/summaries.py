@@ -1,18 +1,18 @@
 """Draws and moments as they appear in a result."""
 
-import math
 from collections.abc import Sequence
 from typing import Annotated, Any
 
 import numpy as np
 
+from backsim_core.algorithms.reports import Reports
 from backsim_core.algorithms.statistics import statistics_of
 from backsim_core.data.series import Series
 from backsim_core.errors import JobError
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.moments import QUANTILES
 from backsim_core.protocol.checkpoints import Arrays
-from backsim_core.protocol.result import PosteriorSummary
+from backsim_core.protocol.result import JobWarning, PosteriorSummary
 
 
 def summarise(
@@ -52,25 +52,24 @@ def summarise_draws(name: str, draws: Floats) -> PosteriorSummary:
     return PosteriorSummary(mean=mean, sd=np.sqrt(variance), quantiles=by_share)
 
 
-def errors_of_means(means: Sequence[Floats] | Floats) -> Floats | None:
-    """From the means of independent replicates, where there are several."""
-    with np.errstate(all="ignore"):
-        return np.std(means, axis=0, ddof=1) / math.sqrt(len(means)) if len(means) > 1 else None
-
-
 def by_name(group: str, names: Sequence[str], arrays: Any) -> Arrays:
     return {f"{group}/{name}": array for name, array in zip(names, arrays, strict=True)}
 
 
-def log_mean_likelihood(estimates: Annotated[Floats, "replicate"]) -> dict[str, float]:
-    """Pool on the likelihood's own scale, where each estimate is unbiased."""
-    ratios = np.exp(estimates - estimates.max())
-    pooled = {"log_likelihood": float(estimates.max() + np.log(ratios.mean()))}
-    if len(estimates) > 1:
-        # The jackknife, unlike the delta method, grows without bound as one estimate dominates.
-        before = np.logaddexp.accumulate(np.concatenate([[-np.inf], estimates[:-1]]))
-        after = np.logaddexp.accumulate(np.concatenate([[-np.inf], estimates[:0:-1]]))[::-1]
-        left_out = np.logaddexp(before, after)
-        left_out = np.maximum(left_out - left_out.max(), -1e100)
-        pooled["log_likelihood_se"] = float(left_out.std() * math.sqrt(len(estimates) - 1))
-    return pooled
+def report_warnings(reports: Reports) -> list[JobWarning]:
+    found = []
+    if reports.undefined:
+        message = (
+            "The model is undefined for some paths or parameter values, and these were given no "
+            f"probability. {reports.undefined}"
+        )
+        found.append(JobWarning(code="undefined_density", message=message))
+    if reports.unresolved:
+        message = (
+            f"The posterior reaches values at which {reports.unresolved} is too narrow to tell "
+            "from rounding error, and the chains could not go on there, so part of it is left "
+            "out. Use pmmh or kalman_mh, give its scale a prior that keeps away from zero, or "
+            "subtract a large offset from the data."
+        )
+        found.append(JobWarning(code="below_rounding", message=message))
+    return found

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from backsim_core.errors import shown_number
 from backsim_core.ir.expressions import Expr, evaluate
 from backsim_core.model.model import Block, Definition, Draw, scalars
 from backsim_core.model.syntax import Site
@@ -45,9 +46,15 @@ def fault_in_draw(
             return _origin(argument, draw.site, values, definitions)
     for condition, text, subject in requirements:
         if values.get(condition, 1.0) != 1:
-            shown = "" if subject is None else f", but is {evaluate([subject], known)[subject]:g}"
+            shown = (
+                ""
+                if subject is None
+                else f", but is {shown_number(evaluate([subject], known)[subject])}"
+            )
             return draw.site, text + shown
-    arguments = ", ".join(f"{values.get(argument, np.nan):g}" for argument in draw.inputs[:6])
+    arguments = ", ".join(
+        shown_number(values.get(argument, np.nan)) for argument in draw.inputs[:6]
+    )
     return draw.site, f"{draw.distribution.name} is not defined for the arguments {arguments}"
 
 
@@ -65,7 +72,7 @@ def _origin(
         if not undefined:
             break
         node = undefined[0]
-    shown = [f"{values[operand]:g}" for operand in node.operands]
+    shown = [shown_number(values[operand]) for operand in node.operands]
     if node.op == "column":
         return site, f"'{node.key[0]}' is missing"
     if not shown:

@@ -58,6 +58,8 @@ class Names(Protocol):
 
     def is_array(self, name: str) -> bool: ...
 
+    def is_value(self, name: str) -> bool: ...
+
 
 def shape_of(value: Value) -> tuple[int, ...]:
     return () if isinstance(value, Expr) else value.shape
@@ -168,8 +170,9 @@ class Lowering:
                 name, f"{name} is a distribution. Draw from it with 'name ~ {name}(...)'."
             )
         if name not in FUNCTIONS:
-            hint = " Write '*' to multiply." if not suggestion(name, FUNCTIONS) else ""
-            raise error_at(name, f"Unknown function '{name}'.{suggestion(name, FUNCTIONS)}{hint}")
+            hint = suggestion(name, FUNCTIONS) or f" The functions are {', '.join(FUNCTIONS)}."
+            hint = " Write '*' to multiply." if self._names.is_value(name) else hint
+            raise error_at(name, f"Unknown function '{name}'.{hint}")
         count, function = FUNCTIONS[name]
         for argument in arguments:
             if argument.data == "keyword":

@@ -16,11 +16,21 @@ from backsim_core.ir.expressions import (
     is_nan,
     leaf,
     leaves,
+    log,
     substitute,
     total,
     where,
 )
-from backsim_core.model.distributions.entry import Distribution, Form, Noise, Requirement, is_whole
+from backsim_core.model.distributions.entry import (
+    ALMOST_ONE,
+    HUGE,
+    TINY,
+    Distribution,
+    Form,
+    Noise,
+    Requirement,
+    is_whole,
+)
 from backsim_core.model.syntax import Site
 
 Value = Any
@@ -121,6 +131,13 @@ class Draw:
         needs = self.distribution.density_requires(*self.arguments)
         return every(requirement.condition for requirement in needs)
 
+    @cached_property
+    def is_resolved(self) -> Expr:
+        """False where the distribution is so narrow that rounding decides its density."""
+        subject = [self.values] if self.distribution.joint else self.values
+        is_wide = self.distribution.is_resolved(*subject, *self.arguments)
+        return ONE if is_wide is ONE else is_wide | ~self.any_present | ~self.is_valid
+
     def support(self, value: Expr) -> list[Expr]:
         """The conditions under which `value` can occur."""
         if self.distribution.periodic:
@@ -147,13 +164,44 @@ class Draw:
             conditions = [
                 where(seen, ok, 1) for seen, ok in zip(self.present, conditions, strict=True)
             ]
-        inside = where(every(conditions), total(self._terms("log_density")), -math.inf)
+        terms = list(self._terms("log_density"))
+        if self.values[0].op not in ("column", "parameter"):
+            terms += self._clamping_terms()
+        inside = where(every(conditions), total(terms), -math.inf)
         valid = every(requirement.condition for requirement in self.requirements(in_limit=True))
         return where(self.any_present, where(valid, inside, math.nan), 0)
 
     @cached_property
     def log_bound_terms(self) -> list[Expr]:
         return [where(self.any_present, term, 0) for term in self._terms("log_bound")]
+
+    def _clamping_terms(self) -> list[Expr]:
+        """A clamped draw stands for the whole tail beyond it, so it takes that tail's mean density.
+
+        For a tail of shape k, that is 1 / k of the density at the clamp.
+        """
+        value, highest = self.values[0], ALMOST_ONE if self.limits[1].number == 1 else HUGE
+        ends = zip(
+            (value <= TINY, value >= highest),
+            self.distribution.tail_shapes(*self.arguments),
+            strict=True,
+        )
+        return [
+            where(is_clamped, -log(shape), 0) for is_clamped, shape in ends if shape is not None
+        ]
+
+    def widened(self, noise: Noise) -> "Draw":
+        """The same statement, with arguments under which its rare outcomes are common."""
+        assert self.distribution.widened is not None
+        pairs = zip(
+            self.distribution.arguments,
+            self.distribution.widened(noise, *self.arguments),
+            strict=True,
+        )
+        given = [
+            (own.forms[0], np.array(value) if own.dimensions else value) for own, value in pairs
+        ]
+        return replace(self, given=given)
 
     def _terms(self, function: str) -> Sequence[Any]:
         subject = (self.values, self.present) if self.distribution.joint else self.values

@@ -41,6 +41,9 @@ class Scope:
         value = self.local.get(name, self.shared.get(name))
         return value is not None and not isinstance(value, Expr)
 
+    def is_value(self, name: str) -> bool:
+        return name in BUILT_IN or any(name in names for names in self.defined_in.values())
+
     def read(self, name: Token, lag: int) -> Value:
         if lag:
             return self._earlier(name, lag)

@@ -49,6 +49,11 @@ def reads_any(expression: Expr, leaves: Collection[Expr]) -> bool:
 def no_transition_density(model: Model) -> str | None:
     """The obstacle to any method that weighs one row's state against another's."""
     for state in noiseless_states(model):
+        if state.name not in model.states:
+            name = state.name.partition("[")[0]
+            return (
+                f"it needs a transition density, but the model reads '{name}' more than a row back"
+            )
         return (
             f"it needs a transition density, but {state.site} sets '{state.name}' from the "
             "previous row with no noise of its own"

@@ -8,16 +8,23 @@ from backsim_core.ir.expressions import (
     Expr,
     exp,
     floor,
+    is_nan,
     leaf,
     log,
     log1p,
     logistic,
+    maximum,
+    minimum,
     substitute,
     total,
     where,
 )
+from backsim_core.model.distributions.continuous import wrapped
 from backsim_core.model.model import Draw, Model, joint_log_density
 from backsim_core.model.structure import reads_any
+
+_LAST_LOG, _LAST_LOGIT = 690.0, 27.6
+"""Of 1e300, and of 1 - 1e-12, which still has four digits of its distance from 1."""
 
 
 def coordinates(free: Sequence[str]) -> list[Expr]:
@@ -34,9 +41,11 @@ def constrained(model: Model, free: Sequence[str]) -> tuple[list[Expr], Expr]:
     log_jacobians = []
     for draw, parameter in _free_values(model, free):
         low, high = substitute(draw.limits, values)
-        coordinate = leaf("coordinate", parameter.key)
+        coordinate, log_tail = _held_back(
+            draw.given_that(values), leaf("coordinate", parameter.key)
+        )
         values[parameter], log_jacobian = _onto(draw, coordinate, low, high)
-        log_jacobians.append(log_jacobian)
+        log_jacobians += [log_jacobian, log_tail]
     moved = [draw for draw in model.priors.draws if reads_any(draw.log_density, values)]
     [log_prior] = substitute([joint_log_density(moved)], values)
     return substitute(model.parameter_leaves, values), log_prior + total(log_jacobians)
@@ -49,7 +58,7 @@ def unconstrained(model: Model, free: Sequence[str]) -> list[Expr]:
         low, high = draw.limits
         above = ZERO if low.number == -math.inf else log(value - low)
         below = ZERO if high.number == math.inf else log(high - value)
-        is_unbounded = above is ZERO and below is ZERO
+        is_unbounded = draw.distribution.periodic or (above is ZERO and below is ZERO)
         found[value.key] = (
             value + 0.5 if draw.distribution.discrete else value if is_unbounded else above - below
         )
@@ -62,11 +71,29 @@ def _free_values(model: Model, free: Sequence[str]) -> Iterator[tuple[Draw, Expr
     )
 
 
+def _held_back(draw: Draw, coordinate: Expr) -> tuple[Expr, Expr]:
+    """A vague prior has mass too near a limit for a number to hold. Out there the value stays at
+    the last that can be held, and the log density goes on falling as the prior's own does."""
+    below, above = draw.distribution.tail_shapes(*draw.arguments)
+    held, log_tail = coordinate, ZERO
+    if below is not None:
+        held, log_tail = maximum(held, -_LAST_LOG), below * minimum(coordinate + _LAST_LOG, 0)
+    if above is not None:
+        last = _LAST_LOG if draw.limits[1].number == math.inf else _LAST_LOGIT
+        held, log_tail = minimum(held, last), log_tail - above * maximum(coordinate - last, 0)
+    return held, log_tail
+
+
 def _onto(draw: Draw, coordinate: Expr, low: Expr, high: Expr) -> tuple[Expr, Expr]:
     """The value, and the log of its derivative."""
     if draw.distribution.discrete:
         # A whole number k stands for the interval [k, k + 1), over which its mass is spread.
         return floor(coordinate), ZERO
+    if draw.distribution.periodic:
+        # The circle is cut opposite a centre, which is read in place of the parameter's fixed
+        # value. While that is NaN there is no cut.
+        distance = abs(coordinate - leaf("parameter", coordinate.key))
+        return wrapped(coordinate), where(is_nan(distance) | (distance < math.pi), 0, -math.inf)
     if low.number == -math.inf and high.number == math.inf:
         return coordinate, ZERO
     if high.number == math.inf:

@@ -1,6 +1,7 @@
 """The mean, standard deviation and quantiles of a weighted sample, in linear time."""
 
 import math
+from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -14,20 +15,33 @@ from backsim_core.numerics.simd import WIDTH
 QUANTILES = (0.025, 0.5, 0.975)
 STATISTICS = 2 + len(QUANTILES)
 """The mean, the variance, then the quantiles."""
-# By Cantelli's inequality the quantiles lie within 6.3 standard deviations of the mean.
+DIGEST = (0.005, 0.025, 0.1, 0.28, 0.5, 0.72, 0.9, 0.975, 0.995)
+"""The quantiles of a sample that is to be pooled with others. Each stands for the share of the
+sample that is nearest to it, as DIGEST_SHARES gives, and lies in the middle of that share."""
+DIGEST_SHARES = (0.01, 0.03, 0.12, 0.24, 0.2, 0.24, 0.12, 0.03, 0.01)
+# By Cantelli's inequality the QUANTILES lie within 6.3 standard deviations of the mean.
+# The outermost bins take whatever lies beyond.
 _REACH = 6.5
 
 
 class Histogram(NamedTuple):
+    levels: Floats
+    """Of the quantiles to find."""
     masses: Floats
     bins: Indices
     values: Floats
     weights: Floats
 
 
-def new_histogram(count: int) -> Histogram:
+def new_histogram(count: int, levels: Sequence[float] = QUANTILES) -> Histogram:
     masses = workspace(min(max(count // 4, 16), 2048))
-    return Histogram(masses, workspace(count, dtype=np.int32), workspace(count), workspace(count))
+    return Histogram(
+        np.array(levels),
+        masses,
+        workspace(count, dtype=np.int32),
+        workspace(count),
+        workspace(count),
+    )
 
 
 @inner
@@ -39,12 +53,15 @@ def describe(
     space: Histogram,
     out: Annotated[Floats, "statistic"],
 ) -> None:
-    """Write the STATISTICS. A quantile is the least value that has its share of the weight."""
+    """Write the mean, the variance and the quantiles.
+
+    A quantile is the least value that has its share of the weight.
+    """
     mean, variance = mean_and_variance(values, weights, count, total)
     out[0], out[1] = mean, variance
     reach = _REACH * math.sqrt(variance)
     if not 1e-300 < reach < math.inf:
-        for which in range(len(QUANTILES)):
+        for which in range(len(space.levels)):
             out[2 + which] = mean
         return
     masses, bins = space.masses, space.bins
@@ -57,8 +74,8 @@ def describe(
     for index in range(count):
         masses[np.uint32(bins[index])] += weights[index]
     passed, current = 0.0, 0
-    for which in range(len(QUANTILES)):
-        wanted = QUANTILES[which] * total
+    for which in range(len(space.levels)):
+        wanted = space.levels[which] * total
         while passed + masses[current] < wanted:
             passed += masses[current]
             current += 1

@@ -244,3 +244,10 @@ def draw_by_log_weight(
 def gather(source: np.ndarray, indices: ParticleIndices, count: int, out: np.ndarray) -> None:
     for index in range(count):
         out[index] = source[np.uint32(indices[index])]
+
+
+@inner
+def zero_if_undefined(log_weights: PerParticle, count: int) -> None:
+    for start in range(0, count, WIDTH):
+        log_weight = lanes.load(log_weights, start)
+        lanes.store(log_weights, start, lanes.where(log_weight > -math.inf, log_weight, -math.inf))

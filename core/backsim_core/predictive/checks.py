@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -24,12 +25,16 @@ from backsim_core.predictive.draws import (
 )
 from backsim_core.predictive.one_step import (
     NUMBERS_AT_ONCE,
+    Predictions,
     exact_predictions,
     is_linear_gaussian,
     sampled_predictions,
 )
 from backsim_core.predictive.replicates import given_the_states
+from backsim_core.predictive.surprises import surprise
+from backsim_core.protocol.result import JobWarning
 
+_CONFIRMING_DRAWS, _CONFIRMING_POINTS = 40_000, 3
 _DRAWS, _LEAST_DRAWS, _NUMBERS = 2000, 200, 1_000_000
 
 
@@ -45,17 +50,43 @@ def add_checks(problem: Problem, findings: Findings, work: float) -> None:
             findings.fields["observations"] = _with_gaps(
                 names, _fitted(fixed, paths, varying, count, stream)
             )
-        if is_linear_gaussian(problem.model):
-            kalman = Kalman(fixed)
-            kalman.filter()
-            predicted = exact_predictions(fixed, kalman, stream)
-        elif (sampled := sampled_predictions(fixed, count, stream)) is None:
+        if (predicted := _predictions(fixed, count, stream)) is None:
             return
-        else:
-            predicted = sampled
         summaries = findings.fields["predictions"] = _with_gaps(names, predicted.statistics)
         for name, pit in zip(names, predicted.pit.T, strict=True):
             summaries[name]["pit"] = _listed(pit)
+        if surprise(fixed, predicted):
+            findings.warnings += _confirmed_surprise(problem, findings, count, stream)
+
+
+def _predictions(problem: Problem, count: int, stream: Stream) -> Predictions | None:
+    if not is_linear_gaussian(problem.model):
+        return sampled_predictions(problem, count, stream)
+    kalman = Kalman(problem)
+    kalman.filter()
+    return exact_predictions(problem, kalman, stream)
+
+
+def _confirmed_surprise(
+    problem: Problem, findings: Findings, count: int, stream: Stream
+) -> list[JobWarning]:
+    """A small filter can lose track where the model is right, and the posterior medians can lie
+    between two modes. So a larger filter must be surprised too, and at several posterior draws."""
+    more = int(max(2 * count, min(_CONFIRMING_DRAWS, 2 * _NUMBERS / problem.series.rows)))
+    points = [at_one_point(problem, findings)]
+    if varying := parameter_draws(problem, findings):
+        chosen = np.random.default_rng(stream).choice(
+            np.column_stack(list(varying.values())), _CONFIRMING_POINTS
+        )
+        points[:0] = [
+            replace(points[0], fixed={**problem.fixed, **dict(zip(varying, values, strict=True))})
+            for values in chosen
+        ]
+    for point in points:
+        predicted = _predictions(point, more, stream)
+        if predicted is None or not (message := surprise(point, predicted)):
+            return []
+    return [JobWarning(code="surprising_data", message=message)]
 
 
 def _fitted(

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr
 
 from backsim_core.algorithms.kalman.kalman import Kalman
 from backsim_core.algorithms.problem import Problem, by_leaf
@@ -19,6 +19,7 @@ from backsim_core.model.model import Model, column, slots
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.streams import Stream
 from backsim_core.predictive.replicates import Replicator, one_step_ahead
+from backsim_core.predictive.tails import sampled_log_tails
 
 NUMBERS_AT_ONCE = 200_000
 _LEAST_ESS, _MOST_COLLAPSED = 10, 0.05
@@ -29,6 +30,8 @@ class Predictions(NamedTuple):
     """By row, column, and then mean, variance and quantiles."""
     pit: Floats
     """By row and column."""
+    log_tails: Floats
+    """Likewise: the log of the chance of a value at least as far out, on the same side."""
 
 
 def is_linear_gaussian(model: Model) -> bool:
@@ -62,8 +65,8 @@ def exact_predictions(problem: Problem, kalman: Kalman, stream: Stream) -> Predi
         made = replicator.draw(known, (len(steps), len(probes) + 1), stream)
         parts.append([made[..., 0].T, np.sum((made[..., 1:] - made[..., :1]) ** 2, axis=-1).T])
     means, variances = np.concatenate(parts, axis=1)
-    pit = ndtr((_observed(problem)[problem.series.first_step :] - means) / np.sqrt(variances))
-    return Predictions(normal_statistics(means, variances), pit)
+    scores = (_observed(problem)[problem.series.first_step :] - means) / np.sqrt(variances)
+    return Predictions(normal_statistics(means, variances), ndtr(scores), log_ndtr(-np.abs(scores)))
 
 
 def sampled_predictions(problem: Problem, count: int, stream: Stream) -> Predictions | None:
@@ -71,7 +74,7 @@ def sampled_predictions(problem: Problem, count: int, stream: Stream) -> Predict
     span = max(1, NUMBERS_AT_ONCE // count)
     forward = guided_filter(problem, count, 1.0, min(span, problem.series.steps) + 1)
     cloud, observed, random = forward.cloud, _observed(problem), np.random.default_rng(stream)
-    statistics, pit, reached = [], [], 0
+    statistics, pit, log_tails, reached = [], [], [], 0
     for steps in _runs(problem, span):
         *_, reached = forward.run(stream, reached, steps.stop)
         ancestors = cloud.ancestors[np.array(steps) % len(cloud.ancestors), None, :count]
@@ -87,9 +90,10 @@ def sampled_predictions(problem: Problem, count: int, stream: Stream) -> Predict
         below, tied = (made < seen).sum(axis=-1), (made == seen).sum(axis=-1)
         ranks = (below + random.random(below.shape) * (tied + 1)) / (count + 1)
         pit.append(np.where(np.isnan(seen[..., 0] + statistics[-1][..., 0]), np.nan, ranks))
+        log_tails.append(np.where(np.isnan(pit[-1]), np.nan, sampled_log_tails(made, seen[..., 0])))
     if np.mean(cloud.records[:, ESS] < _LEAST_ESS) > _MOST_COLLAPSED:
         return None
-    return Predictions(np.concatenate(statistics), np.concatenate(pit))
+    return Predictions(np.concatenate(statistics), np.concatenate(pit), np.concatenate(log_tails))
 
 
 def _runs(problem: Problem, span: int) -> Iterator[range]:

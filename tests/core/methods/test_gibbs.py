@@ -235,7 +235,7 @@ def test_an_impossible_start_gets_bounded_retries_and_a_clear_error():
     model = one_state(
         "Uniform(0, 1)", "Uniform(0, 1)", "Uniform(0, x + a)", "parameters: a ~ Uniform(0, 1)"
     )
-    with pytest.raises(JobError, match=r"None of 200 starting points.*row 2.*column 'y' = 5"):
+    with pytest.raises(JobError, match=r"None of 256 starting points.*row 2.*column 'y' = 5"):
         result("sample", model, {"y": [0.5, 5]})
     with pytest.raises(JobError, match=r"row 1.*a = 0.1"):
         result("sample", model, {"y": [1.5]}, start={"a": 0.1})

@@ -1,3 +1,4 @@
+import re
 import tracemalloc
 
 import numpy as np
@@ -144,8 +145,14 @@ def test_zero_likelihood_for_all_names_the_row_and_column():
 )
 @pytest.mark.parametrize("task", ["filter", "smooth", "sample"])
 def test_a_nan_is_reported_with_its_statement_and_row(task, model, line, message):
+    data = {"y": [0, 0, 0], "z": [NAN, NAN, 0]}
+    if task == "sample" and "index" not in message:  # some paths are defined, so it goes on
+        warnings = result(task, model, data, {"chains": 1, "warmup": 0, "draws": 9})["warnings"]
+        [found] = [each["message"] for each in warnings if each["code"] == "undefined_density"]
+        assert re.search(f"line {line},.*{message}".replace("row 2", "row [23]"), found)
+        return
     with pytest.raises(ModelError, match=message) as caught:
-        result(task, model, {"y": [0, 0, 0], "z": [NAN, NAN, 0]})
+        result(task, model, data)
     assert (caught.value.code, caught.value.line) == ("not_a_number", line)
 
 
@@ -157,8 +164,8 @@ def test_overflow_is_an_error_and_not_a_result(task):
 
 def test_an_outlier_gives_a_warning_with_its_row():
     found = result("filter", AR, {"y": [0, 0, 40, 0]})
-    assert warning_codes(found) == ["collapsed_weights"]
-    assert "row 3" in found["warnings"][0]["message"]
+    assert warning_codes(found) == ["collapsed_weights", "surprising_data"]
+    assert all("row 3" in warning["message"] for warning in found["warnings"])
     assert not result("filter", AR, AR_DATA)["warnings"]
 
 

@@ -4,7 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from backsim_core.algorithms.failures import nan_error, zero_weight_error
+from backsim_core.algorithms.failures import (
+    UndefinedError,
+    is_invalid_for_every_path,
+    nan_error,
+    zero_weight_error,
+)
 from backsim_core.algorithms.problem import Problem
 from backsim_core.errors import JobError, ModelError
 from backsim_core.ir.expressions import Expr, evaluate, leaf
@@ -37,7 +42,7 @@ def linear_failure(
             definitions = [*block.definitions, *model.observation.definitions]
             site, reason = fault_in_draw(draw, False, known, definitions)
             message = f"At {place}, {reason} in `{site.text}`."
-            return ModelError(message, site.line, site.column, "not_a_number")
+            return UndefinedError(message, site, not is_invalid_for_every_path([draw], known))
     seen = [equation for equation in stage.equations if equation.seen is not None]
     noises = evaluate([node for e in seen for node in (e.own_noise, e.target)], known)
     noiseless = [e for e in seen if noises[e.own_noise] == 0 and not np.isnan(noises[e.target])]

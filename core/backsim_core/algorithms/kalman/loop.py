@@ -13,7 +13,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from backsim_core.model.distributions.entry import LOG_ROOT_TWO_PI
+from backsim_core.model.distributions.entry import LOG_ROOT_TWO_PI, RESOLUTION
 from backsim_core.numerics import lanes
 from backsim_core.numerics.arrays import Floats, Indices
 from backsim_core.numerics.compiled import compiled, inner
@@ -22,8 +22,6 @@ from backsim_core.numerics.streams import Stream, fill_normal
 
 OK, NOT_FINITE = -1, -2
 """Any other status is the place among the seen values of one that has no spread."""
-RESOLUTION = 1e-13
-"""A spread this far below the numbers it was worked out from may be rounding error alone."""
 _LEAST_SD = 1e-140
 """Below this, squares begin to underflow."""
 

@@ -76,7 +76,7 @@ def near_the_data(
     line = problem.series.table[[node.key for node in model.columns_read].index((name, 0))]
     seen = line[: problem.series.steps][~np.isnan(line[: problem.series.steps])]
     with np.errstate(all="ignore"):
-        level, sd = (seen.mean(), seen.std()) if len(seen) > 1 else (0.0, 1.0)
+        level, sd = (seen.mean(), seen.std()) if len(seen) > 1 else np.array([0.0, 1.0])
         # A positive parameter may be a standard deviation, a variance, a precision or a level.
         sizes = np.log([1, sd, sd**2, sd**-2, abs(level), 1 / abs(level)])
     sizes[~np.isfinite(sizes)] = 0.0
@@ -84,5 +84,5 @@ def near_the_data(
     chosen = random.choice(sizes[:4]) if is_shared else random.choice(sizes, len(ends))
     anywhere = random.choice([0.0, 0.0, 0.0, level, *sizes[[1, 2, 4]]], len(ends))
     jitter = random.uniform(-2, 2, len(ends))
-    unbounded = anywhere * (random.random() < 0.7) + jitter * 10 ** random.uniform(-3, 0)
-    return np.choose(ends, [unbounded, chosen + jitter, jitter])
+    unbounded = anywhere * (random.random() < 0.7) + jitter * 10 ** random.uniform(-3, 0.5)
+    return np.choose(ends, [unbounded, chosen + jitter, random.logistic(size=len(ends))])

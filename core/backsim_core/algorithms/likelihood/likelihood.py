@@ -7,6 +7,7 @@ import numpy as np
 
 from backsim_core.algorithms.kalman.kalman import Kalman
 from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.reports import Reports
 from backsim_core.algorithms.smc.ancestor_sampling import AncestorSampler
 from backsim_core.algorithms.smc.forward_pass import ForwardPass
 from backsim_core.algorithms.smc.lineage_loop import lineage_moments
@@ -20,6 +21,7 @@ from backsim_core.protocol.checkpoints import Arrays
 class Likelihood(Protocol):
     parameters: Floats
     """A `Problem.parameter_block`, which the caller writes."""
+    reports: Reports
 
     def evaluate(self, stream: Stream, budget: Budget) -> float:
         """The log of an unbiased estimate. Raises `JobError` where it is zero or undefined."""
@@ -46,7 +48,7 @@ class ParticleLikelihood:
     ) -> None:
         """`forward` keeps its whole history and lineage, unless `accept` is never called."""
         self._forward, self._states, self._backward_paths = forward, states, backward_paths
-        self.parameters = forward.parameters
+        self.parameters, self.reports = forward.parameters, forward.reports
         self._correlation, self._has_noise = correlation, False
         self._noise = [forward.new_noise_record() for _ in range(2)] if correlation else []
         self._ancestors = None
@@ -99,7 +101,7 @@ class ParticleLikelihood:
 class KalmanLikelihood:
     def __init__(self, problem: Problem, all_slots: bool = False) -> None:
         self.kalman = Kalman(problem, all_slots)
-        self.parameters = self.kalman.parameters
+        self.parameters, self.reports = self.kalman.parameters, Reports()
 
     def evaluate(self, stream: Stream, budget: Budget) -> float:
         self.kalman.report = lambda _: budget.check()

@@ -24,13 +24,20 @@ def prior_kernel(model: Model, free: tuple[str, ...]) -> Kernel:
     )
 
 
+def centre_angles(problem: Problem, fixed: ParameterBlock, point: Point) -> None:
+    """Keep each angle within half a turn of `point`, for a `prior_kernel` that reads `fixed`."""
+    for name, centre in zip(problem.free, point, strict=True):
+        fixed[problem.model.parameters.index(name), 0] = centre
+
+
 class Transform:
     """Writes the `parameters` that a point stands for."""
 
     def __init__(self, problem: Problem, parameters: ParameterBlock) -> None:
         self._point, self._parameters = workspace(len(problem.free), 1), parameters
         kernel = prior_kernel(problem.model, problem.free)
-        self._write = kernel.bind(1, parameters, self._point, problem.parameter_block())
+        self.fixed = problem.parameter_block()
+        self._write = kernel.bind(1, parameters, self._point, self.fixed)
 
     def move_to(self, point: Point) -> float:
         """Write the parameters at these coordinates, and return their log prior density."""

@@ -4,7 +4,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from backsim_core.algorithms.likelihood.objective import Objective
 from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.reports import Reports
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.streams import new_stream
 from backsim_core.protocol.budget import Budget
@@ -20,7 +22,9 @@ class Chain(ABC):
     """The states' means and variances over more paths than that one, if the sampler has them."""
 
     def __init__(self, problem: Problem, serial: int, warmup: int) -> None:
-        self.problem, self.warmup = problem, warmup
+        self.problem, self.serial, self.warmup = problem, serial, warmup
+        self.modes = np.zeros((0, len(problem.free)))
+        """Those that its search for a start found, by mode and coordinate."""
         self.stream = new_stream(problem.seed, serial)
         self.iteration = 0
         """How many are complete. The driver counts them."""
@@ -30,6 +34,10 @@ class Chain(ABC):
     @property
     def is_warming_up(self) -> bool:
         return self.iteration < self.warmup
+
+    @abstractmethod
+    def objective(self) -> Objective:
+        """The posterior density of the parameters alone, as it is searched for modes."""
 
     @abstractmethod
     def start(self, budget: Budget) -> None: ...
@@ -45,6 +53,6 @@ class Chain(ABC):
     @abstractmethod
     def restore(self, state: Arrays) -> None: ...
 
-    def undefined_report(self) -> str:
-        """Where the model was undefined at parameters that were tried after warm-up, if it was."""
-        return ""
+    @abstractmethod
+    def reports(self) -> Reports:
+        """On what it has passed over since warm-up."""

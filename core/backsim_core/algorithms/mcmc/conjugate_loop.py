@@ -8,7 +8,7 @@ taken about a fixed anchor, and a Metropolis test, which only rounding can fail,
 import math
 from typing import Annotated
 
-from backsim_core.algorithms.mcmc.path_target import Target, log_target
+from backsim_core.algorithms.mcmc.path_target import Target, usable_log_target
 from backsim_core.model.conjugacy import Family
 from backsim_core.numerics import lanes, variates
 from backsim_core.numerics.arrays import Floats
@@ -42,7 +42,7 @@ def _log_gamma_draw(stream: Stream, shape: float, buffer: Annotated[Floats, "lan
 @inner
 def _log_target_at(target: Target, stream: Stream, axis: int, coordinate: float) -> float:
     target.trial[axis, 0] = coordinate
-    return log_target(target, stream)
+    return usable_log_target(target, stream)
 
 
 @inner

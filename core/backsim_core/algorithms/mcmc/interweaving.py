@@ -4,6 +4,7 @@ A long path pins down the parameters of its own noise, so the centred step moves
 The shocks say nothing about them, and the two steps together beat either alone.
 """
 
+import math
 from dataclasses import replace
 from typing import Annotated
 
@@ -12,14 +13,17 @@ import numpy as np
 from backsim_core.algorithms.mcmc.parameter_step import ParameterStep
 from backsim_core.algorithms.problem import Problem
 from backsim_core.codegen.kernel import compile_kernel, shared, varying
-from backsim_core.ir.expressions import ZERO, Expr, leaves
+from backsim_core.ir.expressions import ZERO, Expr, leaves, where
+from backsim_core.model.distributions.entry import RESOLUTION
 from backsim_core.model.innovations import innovation_form, normal_draws, shocks_of
 from backsim_core.model.model import Block, slots
 from backsim_core.numerics.arrays import Floats, workspace
 from backsim_core.numerics.shapes import ParameterBlock, Path
-from backsim_core.numerics.streams import Stream
+from backsim_core.numerics.streams import Stream, fill_normal
 from backsim_core.protocol.checkpoints import Arrays
 
+_IMPERCEPTIBLE = 0.01
+"""A change in the log density that says that the data cannot tell two paths apart."""
 # It is dropped after warm-up unless it moves some parameter this much, beside the centred step.
 _WORTHWHILE = 0.05
 
@@ -39,7 +43,13 @@ class NonCentredStep:
         self._centred, self._reference, self._steps = centred, reference, steps
         draws = normal_draws(model)
         form = innovation_form(model, draws)
-        self._rebuilt = workspace(form.slot_count, reference.shape[1])
+        self._shocks, added = (
+            slice(model.slot_count, form.slot_count),
+            form.slot_count - model.slot_count,
+        )
+        # After the shocks, a line for each is NaN where rounding has lost it.
+        self._rebuilt = workspace(form.slot_count + added, reference.shape[1])
+        self._site = " or ".join(dict.fromkeys(str(draw.site) for draw in draws[::-1]))
         self.step = ParameterStep(
             replace(problem, model=form), parameters, self._rebuilt, interwoven_parameters(problem)
         )
@@ -55,9 +65,14 @@ class NonCentredStep:
         )
 
         def with_shocks(block: Block) -> list[Expr]:
-            return [*current, *shocks_of(block, draws), *[ZERO] * form.slot_count][
-                : form.slot_count
+            lost = [
+                where(draw.is_resolved, 0, math.nan)
+                for draw in block.draws
+                if draw in draws
+                for _ in draw.values
             ]
+            unused = [ZERO] * (added - len(lost))
+            return [*current, *shocks_of(block, draws), *unused, *lost, *unused]
 
         blocks = (self.step.path, problem.series.table, reference)
         first, later = (
@@ -75,18 +90,31 @@ class NonCentredStep:
         return is_worthwhile(self.jumps)
 
     def update(self, stream: Stream, adapt: bool) -> None:
-        for standardise in self._standardise:
-            standardise()
+        if sum(standardise() for standardise in self._standardise):
+            self._redraw_lost_shocks(stream)
         path, rebuilt = (
             block[: len(self._reference), : self._steps]
             for block in (self._reference, self._rebuilt)
         )
         # In a chaotic model rounding alone keeps the shocks from giving the path back.
-        if np.isfinite(self.step.evaluate(stream)) and np.abs(
-            rebuilt - path
-        ).max() <= 1e-8 * np.ptp(path):
+        allowed = 1e-8 * np.ptp(path) + 100 * self._steps * RESOLUTION * np.abs(path).max()
+        if np.isfinite(self.step.evaluate(stream)) and np.abs(rebuilt - path).max() <= allowed:
             self.step.update(stream, adapt)
             path[:] = self._centred.path[:, : self._steps] = rebuilt
+
+    def _redraw_lost_shocks(self, stream: Stream) -> None:
+        """A shock too small to show in the path is independent of the data, and so is N(0, 1)."""
+        lines = self.step.path[:, : self._steps]
+        shocks, is_lost = lines[self._shocks], np.isnan(lines[self._shocks.stop :])
+        before, rounded, fresh = (
+            self.step.evaluate(stream),
+            shocks[is_lost],
+            workspace(is_lost.sum()),
+        )
+        fill_normal(stream, fresh, len(rounded))
+        shocks[is_lost] = fresh[: len(rounded)]
+        if abs(self.step.evaluate(stream) - before) > _IMPERCEPTIBLE:
+            shocks[is_lost], self.step.reports.unresolved = rounded, self._site
 
     def checkpoint(self) -> Arrays:
         return self.step.checkpoint() | {"jumps": self.jumps}

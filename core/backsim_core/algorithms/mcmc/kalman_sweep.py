@@ -5,6 +5,7 @@ import numpy as np
 from backsim_core.algorithms.kalman.kalman import Kalman
 from backsim_core.algorithms.likelihood.likelihood import KalmanLikelihood
 from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.reports import Reports
 from backsim_core.numerics.arrays import workspace
 from backsim_core.numerics.shapes import Path
 from backsim_core.numerics.simd import WIDTH
@@ -19,7 +20,7 @@ class KalmanSweep:
         self._kalman, steps = Kalman(problem, all_slots=True), problem.series.steps
         self.parameters = self._kalman.parameters
         self.reference = workspace(problem.model.slot_count, steps + WIDTH)
-        self.renewed, self.tally = np.ones(steps), np.zeros(0)
+        self.renewed, self.tally, self.reports = np.ones(steps), np.zeros(0), Reports()
 
     def likelihood(self) -> KalmanLikelihood:
         return KalmanLikelihood(self._kalman.problem, all_slots=True)

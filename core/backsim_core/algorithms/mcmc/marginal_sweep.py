@@ -75,7 +75,7 @@ class MarginalSweep:
             forward.renewed,
             forward.tally,
         )
-        self.reference = forward.reference[: model.slot_count]
+        self.reference, self.reports = forward.reference[: model.slot_count], forward.reports
         self._kalman = Kalman(problem, all_slots=True)
         self._information = information_kernel(model)
         self._table, self._fill_table = self._information.table.filler(

@@ -6,9 +6,15 @@ from functools import lru_cache
 
 from backsim_core.algorithms.likelihood.objective import prior_kernel
 from backsim_core.codegen.kernel import Kernel, compile_kernel, recurrent, shared, varying
-from backsim_core.ir.expressions import Expr, leaf, substitute
+from backsim_core.ir.expressions import Expr, every, is_nan, leaf, substitute, where
 from backsim_core.model.model import Block, Draw, Model, joint_log_density, slots
 from backsim_core.model.structure import noiseless_states, reads_any
+
+BELOW_ROUNDING, AT_ROUNDING = -1e200, 1e250
+"""What stands for a log density that rounding would decide. The second says that the path allows
+so narrow a distribution, and that leaving it out therefore cuts off part of the posterior."""
+_ALLOWED = -1e4
+"""A step's log density above this may be that of a value a few sds from its mean."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +32,11 @@ class ParameterKernels:
 
 
 @lru_cache(maxsize=64)
-def parameter_kernels(model: Model, free: tuple[str, ...]) -> ParameterKernels:
+def parameter_kernels(
+    model: Model, free: tuple[str, ...], updated: tuple[str, ...], interwoven: tuple[Draw, ...] = ()
+) -> ParameterKernels:
+    """For moving the `updated` parameters. Another step takes the `interwoven` draws past the
+    point where they are too narrow to weigh."""
     current, previous = slots("current", model.slot_count), slots("previous", model.slot_count)
     blocks = (model.initial, model.transition)
     moving = {leaf("parameter", name) for name in free}
@@ -39,14 +49,19 @@ def parameter_kernels(model: Model, free: tuple[str, ...]) -> ParameterKernels:
     is_recursive = bool(moved_slots and noiseless_states(model))
     if is_recursive:
         moved_slots = [slot.key for block in blocks for slot, _ in block.computed]
+    moving = {leaf("parameter", name) for name in updated}
     moving |= {line[slot] for line in (current, previous) for slot in moved_slots}
     draws = (*model.initial.draws, *model.transition.draws, *model.observation.draws)
     # A state that one block computes may be drawn by the other, so only arguments count.
     weighed = [draw for draw in draws if any(reads_any(node, moving) for node in draw.inputs)]
 
     def log_density(block: Block) -> Expr:
-        in_step = (*block.draws, *model.observation.draws)
-        return joint_log_density([draw for draw in in_step if draw in weighed])
+        in_step = [draw for draw in (*block.draws, *model.observation.draws) if draw in weighed]
+        density = joint_log_density(in_step)
+        is_cut_off = ~every(draw.is_resolved for draw in in_step if draw not in interwoven)
+        is_cut_off &= is_nan(density) | (density > _ALLOWED)
+        stand_in = where(is_cut_off, AT_ROUNDING, BELOW_ROUNDING)
+        return where(every(draw.is_resolved for draw in in_step), density, stand_in)
 
     def completion(block: Block) -> list[Expr]:
         return substitute(current, {slot: state.value for slot, state in block.computed})

@@ -7,11 +7,12 @@ p(parameters, x_1..T | y_1..T) invariant for any number of particles, at O(N T) 
 `tests/core/methods/test_references.py` has the same sweep in a dozen lines of NumPy.
 """
 
+import math
 from enum import Enum, auto
 from typing import Any, Protocol
 
 from backsim_core.algorithms.likelihood.likelihood import Likelihood, ParticleLikelihood
-from backsim_core.algorithms.likelihood.objective import Objective
+from backsim_core.algorithms.likelihood.objective import Objective, centre_angles
 from backsim_core.algorithms.mcmc.chain import Chain
 from backsim_core.algorithms.mcmc.interweaving import (
     NonCentredStep,
@@ -19,13 +20,20 @@ from backsim_core.algorithms.mcmc.interweaving import (
     is_worthwhile,
 )
 from backsim_core.algorithms.mcmc.parameter_step import ParameterStep
-from backsim_core.algorithms.mcmc.start import LEAST_PARTICLES, ModeSearch
+from backsim_core.algorithms.mcmc.start import (
+    LEAST_PARTICLES,
+    ModeSearch,
+    starting_points,
+    too_often_zero,
+)
 from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.reports import Reports
 from backsim_core.algorithms.smc.ancestor_sampling import AncestorSampler, Refresh
 from backsim_core.algorithms.smc.forward_kernels import Mode
 from backsim_core.algorithms.smc.forward_pass import FilterSettings, ForwardPass
 from backsim_core.algorithms.smc.proposals import Proposal
 from backsim_core.model.conjugacy import conjugate_family
+from backsim_core.model.innovations import normal_draws
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.shapes import Path
 from backsim_core.numerics.streams import Stream
@@ -51,6 +59,7 @@ class PathSampler(Protocol):
     reference: Floats
     renewed: Floats
     tally: Floats
+    reports: Reports
 
     def likelihood(self) -> Likelihood:
         """With which to look for a start, and a path there."""
@@ -75,7 +84,7 @@ class ConditionalSmc:
             problem, settings, problem.series.steps, keeps_lineage=True, mode=Mode.CONDITIONAL
         )
         self.parameters, self.reference = forward.parameters, forward.reference
-        self.renewed, self.tally = forward.renewed, forward.tally
+        self.renewed, self.tally, self.reports = forward.renewed, forward.tally, forward.reports
         self._backward: AncestorSampler | None = None
         if ancestry is not Ancestry.LINEAGE:
             sampler = AncestorSampler(problem, self.parameters, particles, truncation, refresh)
@@ -121,37 +130,58 @@ class GibbsChain(Chain):
     ) -> None:
         super().__init__(problem, serial, warmup)
         self._sweep = sweep
-        self._centred = ParameterStep(problem, sweep.parameters, sweep.reference)
+        woven = interwoven_parameters(problem) if interweave else []
+        self._not_woven = [name for name in problem.free if name not in woven]
+        draws = normal_draws(problem.model) if woven else ()
+        self._centred = ParameterStep(problem, sweep.parameters, sweep.reference, interwoven=draws)
         self._non_centred: NonCentredStep | None = None
-        if interweave and interwoven_parameters(problem):
+        if woven:
             self._non_centred = NonCentredStep(
                 problem, self._centred, sweep.parameters, sweep.reference
             )
         self.parameters, self.path = sweep.parameters[:-1, 0], self._centred.path
 
+    def objective(self) -> Objective:
+        return Objective(self.problem, self._sweep.likelihood(), self.stream)
+
     def start(self, budget: Budget) -> None:
-        search = ModeSearch(
-            Objective(self.problem, self._sweep.likelihood(), self.stream), budget, self.path
-        )
+        objective = self.objective()
+        search = ModeSearch(objective, budget)
         search.climb()
-        search.disperse()
-        self._centred.start_at(search.point)
+        self.modes = search.choose_mode(self.serial)
+        for step in [self._centred, *([self._non_centred.step] if self._non_centred else [])]:
+            centre_angles(self.problem, step.fixed, search.point)
+        centre_angles(self.problem, objective.transform.fixed, search.point)
+        for point in starting_points(search):
+            if objective.log_posterior(point, budget) > -math.inf:
+                objective.likelihood.accept(self.stream, budget, self.path)
+                return self._centred.start_at(point)
+        raise too_often_zero()
 
     def iterate(self, budget: Budget) -> None:
         # 1. Draw the parameters given the path.
         if self.is_warming_up:
             self._adapting_update()
         else:
-            self._centred.update(self.stream, adapt=False)
-            if self._non_centred and self._non_centred.is_worthwhile:
+            has_moved = self._centred_update(self.stream, adapt=False)
+            if self._non_centred and (self._non_centred.is_worthwhile or not has_moved):
                 self._non_centred.update(self.stream, adapt=False)
         # 2. Draw a path under the new parameters, with the last path as the reference.
         self._sweep.run(self.stream, budget, self.path)
         self.renewals += self._sweep.renewed
+        if self.is_warming_up:
+            self._sweep.reports.undefined = ""
+
+    def _centred_update(self, stream: Stream, adapt: bool) -> bool:
+        """Where the shocks are lost in rounding, their parameters are left to the other step."""
+        has_moved = self._centred.update(stream, adapt)
+        if not has_moved and self._non_centred and self._not_woven:
+            self._centred.update_only(self._not_woven, stream, adapt)
+        return has_moved
 
     def _adapting_update(self) -> None:
         warmup, point, woven = self.warmup, self._centred.point, self._non_centred
-        for which, update in enumerate([self._centred.update, *([woven.update] if woven else [])]):
+        for which, update in enumerate([self._centred_update, *([woven.update] if woven else [])]):
             before = point.copy()
             update(self.stream, adapt=True)
             if woven and self.iteration >= warmup // 2:
@@ -163,16 +193,19 @@ class GibbsChain(Chain):
 
     def checkpoint(self) -> Arrays:
         woven = self._non_centred.checkpoint() if self._non_centred else {}
-        return self._centred.checkpoint() | prefixed("woven", woven) | {"tally": self._sweep.tally}
+        sweep = prefixed("sweep", self._sweep.reports.checkpoint()) | {"tally": self._sweep.tally}
+        return self._centred.checkpoint() | prefixed("woven", woven) | sweep
 
     def restore(self, state: Arrays) -> None:
         self._centred.restore(state)
         self._sweep.tally[:] = state["tally"]
+        self._sweep.reports.undefined = Reports.restored(under("sweep", state)).undefined
         if self._non_centred:
             self._non_centred.restore(under("woven", state))
 
-    def undefined_report(self) -> str:
-        return self._centred.undefined_report(self.stream)
+    def reports(self) -> Reports:
+        woven = self._non_centred.step.reports if self._non_centred else Reports()
+        return self._sweep.reports | self._centred.reports | woven
 
 
 def parameter_diagnostics(problem: Problem, states: list[Arrays]) -> dict[str, Any]:

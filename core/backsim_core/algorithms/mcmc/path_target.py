@@ -7,6 +7,7 @@ iteration can afford to draw the parameters almost afresh.
 import math
 from typing import NamedTuple
 
+from backsim_core.algorithms.mcmc.parameter_kernels import AT_ROUNDING, BELOW_ROUNDING
 from backsim_core.numerics import lanes
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.calling import at, run_kernel
@@ -14,6 +15,8 @@ from backsim_core.numerics.compiled import compiled, inner
 from backsim_core.numerics.shapes import Point
 from backsim_core.numerics.simd import WIDTH
 from backsim_core.numerics.streams import Stream
+
+UNDEFINED, UNRESOLVED = range(2)
 
 
 class Target(NamedTuple):
@@ -31,8 +34,8 @@ class Target(NamedTuple):
     completed: Floats
     """The path under `parameters`. It is `path` itself when there are no completions."""
     terms: Floats
-    undefined: Floats
-    """A count of the trials that gave NaN, and then the coordinates of the last."""
+    faults: Floats
+    """A line for UNDEFINED and one for UNRESOLVED: 1 if a trial was so, then its coordinates."""
 
 
 @compiled
@@ -57,23 +60,32 @@ def log_target(target: Target, stream: Stream) -> float:
     for part in range(2):
         start, stop = spans[part]
         run_kernel(target.densities[part], start, stop, stream, (at(target.terms, 0), *sources))
-    total = lanes.broadcast(0.0)
+    total, lowest = lanes.broadcast(0.0), lanes.broadcast(0.0)
     for start in range(0, target.steps, WIDTH):
-        total += lanes.where(
+        terms = lanes.where(
             lanes.below(start, target.steps), lanes.load(target.terms[0], start), 0.0
         )
-    return log_prior + lanes.total(total)
+        total, lowest = total + terms, lanes.smaller(terms, lowest)
+    # An impossible step decides, since the steps after it may then be undefined.
+    return -math.inf if lanes.any_lane(lowest <= -math.inf) else log_prior + lanes.total(total)
 
 
 @inner
 def along(target: Target, stream: Stream, point: Point, direction: Point, distance: float) -> float:
-    """The log target on a line. Where the model is undefined it counts as zero, and is noted."""
+    """The `usable_log_target` on a line."""
     for axis in range(len(point)):
         target.trial[axis, 0] = point[axis] + distance * direction[axis]
+    return usable_log_target(target, stream)
+
+
+@inner
+def usable_log_target(target: Target, stream: Stream) -> float:
+    """Where the density is undefined, or lost in rounding, it counts as zero and is noted."""
     log_density = log_target(target, stream)
-    if log_density < math.inf:
-        return log_density
-    target.undefined[0] += 1
-    for axis in range(len(point)):
-        target.undefined[1 + axis] = target.trial[axis, 0]
+    if log_density < 0.5 * AT_ROUNDING:
+        return log_density if log_density > 0.5 * BELOW_ROUNDING else -math.inf
+    fault = target.faults[UNRESOLVED if log_density < math.inf else UNDEFINED]
+    fault[0] = 1.0
+    for axis in range(len(target.trial)):
+        fault[1 + axis] = target.trial[axis, 0]
     return -math.inf

@@ -10,11 +10,12 @@ import math
 import numpy as np
 
 from backsim_core.algorithms.likelihood.likelihood import Likelihood
-from backsim_core.algorithms.likelihood.objective import Objective
+from backsim_core.algorithms.likelihood.objective import Objective, centre_angles
 from backsim_core.algorithms.mcmc.chain import Chain
 from backsim_core.algorithms.mcmc.random_walk import RandomWalk
-from backsim_core.algorithms.mcmc.start import ModeSearch
+from backsim_core.algorithms.mcmc.start import ModeSearch, starting_points, too_often_zero
 from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.reports import Reports
 from backsim_core.errors import JobError
 from backsim_core.numerics.arrays import workspace
 from backsim_core.numerics.shapes import Point
@@ -51,9 +52,12 @@ class MetropolisChain(Chain):
             -math.inf,
             0,
         )
-        self._undefined, self._uniforms = "", workspace(1)
+        self._reports, self._uniforms = likelihood.reports, workspace(1)
         self.parameters = np.zeros(len(problem.model.parameters))
         self.path = workspace(problem.model.slot_count, problem.series.steps + WIDTH)
+
+    def objective(self) -> Objective:
+        return Objective(self.problem, self._search_likelihood, self.stream)
 
     def start(self, budget: Budget) -> None:
         for likelihood in (self._search_likelihood, self._likelihood):
@@ -64,14 +68,13 @@ class MetropolisChain(Chain):
                 if likelihood is self._likelihood:
                     raise
                 continue
-            mode = search.point
-            search.disperse()
-            for point in (search.point, *[mode] * 10):
+            self.modes = search.choose_mode(self.serial)
+            centre_angles(self.problem, self._objective.transform.fixed, search.point)
+            for point in starting_points(search):
                 if (log_posterior := self._evaluate(point, budget)) > -math.inf:
+                    self._reports.undefined = ""
                     return self._accept(point, log_posterior, budget)
-        raise JobError(
-            "no_starting_point", "The likelihood is too often zero to start. Use more particles."
-        )
+        raise too_often_zero()
 
     def iterate(self, budget: Budget) -> None:
         # 1. Propose parameters.
@@ -89,7 +92,7 @@ class MetropolisChain(Chain):
             is_due = self._is_warm if self._is_exact else self._rejections >= _REESTIMATE_AFTER
             if is_due and (log_posterior := self._evaluate(self._point, budget)) > -math.inf:
                 self._accept(self._point, log_posterior, budget)
-            self._undefined = ""
+            self._reports.undefined = ""
 
     @property
     def _is_warm(self) -> bool:
@@ -100,9 +103,9 @@ class MetropolisChain(Chain):
         self._objective.failure = None
         log_posterior = self._objective.log_posterior(point, budget)
         if (error := self._objective.failure) and error.code != "zero_likelihood":
-            if not self.problem.free:
+            if not self.problem.drops_undefined:
                 raise error
-            self._undefined = error.message
+            self._reports.note_undefined(error)
         return log_posterior
 
     def _accept(self, point: Point, log_posterior: float, budget: Budget) -> None:
@@ -117,21 +120,23 @@ class MetropolisChain(Chain):
             "point": self._point,
             "log_posterior": np.array(self._log_posterior),
             "rejections": np.array(self._rejections),
-            "undefined": np.frombuffer(self._undefined.encode(), np.uint8),
+            "fixed": self._objective.transform.fixed,
             "parameters": self.parameters,
             "path": self.path,
             "acceptances": self.renewals[0],
         }
+        state |= self._reports.checkpoint()
         state |= {} if self.moments is None else {"moments": self.moments}
         state |= prefixed("walk", self._walk.checkpoint(self.iteration))
         return state | prefixed("likelihood", self._likelihood.checkpoint())
 
     def restore(self, state: Arrays) -> None:
         self._point, self._log_posterior = state["point"], float(state["log_posterior"])
-        self._rejections, self._undefined = (
+        self._rejections, self._objective.transform.fixed[:] = (
             int(state["rejections"]),
-            state["undefined"].tobytes().decode(),
+            state["fixed"],
         )
+        self._reports.undefined = Reports.restored(state).undefined
         self.parameters[:], self.path[:], self.moments = (
             state["parameters"],
             state["path"],
@@ -140,5 +145,5 @@ class MetropolisChain(Chain):
         self._walk.restore(under("walk", state))
         self._likelihood.restore(under("likelihood", state))
 
-    def undefined_report(self) -> str:
-        return self._undefined
+    def reports(self) -> Reports:
+        return self._reports

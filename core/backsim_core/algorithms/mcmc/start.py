@@ -1,31 +1,44 @@
 """Where a chain starts: the best candidate, a short climb, and a jump aside."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
-from itertools import cycle
+from itertools import cycle, product
+from typing import Annotated
 
 import numpy as np
-from scipy import optimize
+from scipy import special
 
+from backsim_core.algorithms.failures import unbounded_error
 from backsim_core.algorithms.likelihood.candidates import Candidates
 from backsim_core.algorithms.likelihood.likelihood import ParticleLikelihood
 from backsim_core.algorithms.likelihood.objective import Objective
-from backsim_core.algorithms.likelihood.search import Search, movable_axes
+from backsim_core.algorithms.likelihood.search import (
+    Peak,
+    Search,
+    log_mass,
+    movable_axes,
+    scatter_size,
+)
 from backsim_core.algorithms.problem import Problem
 from backsim_core.algorithms.smc.forward_pass import FilterSettings, ForwardPass
 from backsim_core.algorithms.smc.proposals import robust_proposal
 from backsim_core.errors import JobError
 from backsim_core.model.unconstrained import constrained
 from backsim_core.numerics.arrays import Floats
-from backsim_core.numerics.shapes import Path, Point
+from backsim_core.numerics.shapes import Point
 from backsim_core.numerics.streams import Stream
 from backsim_core.protocol.budget import Budget
 
 LEAST_PARTICLES = 128
-_CANDIDATES = 16
-_CLIMBS_PER_PARAMETER, _SIMPLEX_TRIALS_PER_PARAMETER, _MOST_RIDGE_RUNS = 25, 40, 6
+_TRIES_AT_THE_MODE = 30
+_CLIMBS_PER_PARAMETER, _MOST_RIDGE_RUNS = 25, 6
+_WORTH_A_CHAIN, NEGLIGIBLE_MASS = 0.02, 1e-3
+"""Shares of the posterior: of a mode in which chains start, and of one that may be left out."""
 # A drop in log density of this much is four standard deviations along one axis.
 _DISPERSION = 8.0
+_FAR_OUT, _LEVEL, _LEAST_FALL = 6.0, 3.0, 0.05
+"""A stride along a log or logit, and the most and least that a plateau is taken to fall over it."""
 # The logarithm of 1e65.
 _BEYOND_ANY_UNIT = 150.0
 
@@ -49,24 +62,17 @@ def find_mode(problem: Problem, stream: Stream, budget: Budget) -> tuple[Floats,
 
 
 class ModeSearch(Search):
-    def __init__(self, objective: Objective, budget: Budget, path: Path | None = None) -> None:
-        """`path`, if given, is kept as one that is possible at `point`."""
+    def __init__(self, objective: Objective, budget: Budget) -> None:
         problem = self._problem = objective.problem
         log_posterior = partial(objective.log_posterior, budget=budget)
         super().__init__(log_posterior, lambda: objective.failure, movable_axes(problem))
-        self._objective, self._budget, self._path = objective, budget, path
-        self._random = np.random.default_rng(objective.stream)
-
-    def keep(self, point: Point, value: float) -> None:
-        super().keep(point, value)
-        if self._path is not None:
-            self._objective.likelihood.accept(self._objective.stream, self._budget, self._path)
+        self._objective, self._random = objective, np.random.default_rng(objective.stream)
 
     def climb(self) -> None:
         """Leave `point` near a mode, with the parameters in `start` as they were given."""
         candidates = Candidates(self._problem, self._objective.stream, self._random)
         kinds = cycle([candidates.near_origin, candidates.from_prior])
-        self.scatter((draw() for draw in kinds), _CANDIDATES)
+        self.scatter((draw() for draw in kinds), scatter_size(self._problem))
         for axis in self.movable * _CLIMBS_PER_PARAMETER:
             reach = max(1.0, abs(self.point[axis])) * 10 ** self._random.uniform(-1.5, 0.3)
             step = np.eye(len(self.point))[axis] * self._random.normal() * reach
@@ -74,33 +80,60 @@ class ModeSearch(Search):
                 step *= 2
         for _ in range(_MOST_RIDGE_RUNS if len(self.movable) > 1 else 0):
             before = self.value
-            self._follow_ridge()
+            signs = self._random.choice([-1, 1], len(self.movable))
+            sides = 0.2 * np.maximum(1.0, np.abs(self.point[self.movable])) * signs
+            if (
+                reached := self.climb_by_simplex(self.point, sides, _DISPERSION / 4)
+            ).value > before:
+                self.point, self.value = reached
             if self.value < before + _DISPERSION:
                 break
 
-    def _follow_ridge(self) -> None:
-        """Steps along the axes stall where parameters trade off. A simplex turns to follow."""
-        axes, size = self.movable, len(self.movable)
+    def choose_mode(self, serial: int) -> Annotated[Floats, "mode coordinate"]:
+        """After `climb`, move to this chain's mode. Returns all those of any weight.
 
-        def loss(moved: Point) -> float:
-            point = self.point.copy()
-            point[axes] = moved
-            value = self.log_density(point)
-            if value > self.value:
-                self.keep(point, value)
-            return -value
+        Chains take the modes in turn, so that they cannot all agree on one by chance.
+        """
+        self.refuse_if_unbounded()
+        peaks = self.peaks()
+        plateaus = list(self._plateaus(peaks[0].point))
+        if len(peaks) == 1 and not plateaus:
+            return self.point[None]
+        modes = [
+            (peak, log_mass(self.log_density, peak.point, self.movable)) for peak in peaks
+        ] + plateaus
+        # An order on which the chains' separate searches agree.
+        modes.sort(key=lambda mode: float(mode[0].point @ np.sqrt(1 + np.arange(len(self.point)))))
+        shares = special.softmax([max(mass, -1e300) for _, mass in modes])
+        worthy = [
+            peak for (peak, _), share in zip(modes, shares, strict=True) if share >= _WORTH_A_CHAIN
+        ]
+        self.point, self.value = worthy[serial % len(worthy)]
+        return np.array([peak.point for peak, _ in modes])[shares >= NEGLIGIBLE_MASS]
 
-        start = self.point[axes]
-        sides = 0.2 * np.maximum(1.0, np.abs(start)) * self._random.choice([-1, 1], size)
-        options = {
-            "initial_simplex": np.vstack([start, start + np.diag(sides)]),
-            "maxfev": size * _SIMPLEX_TRIALS_PER_PARAMETER,
-            "xatol": math.inf,
-            "fatol": _DISPERSION / 4,
-            "adaptive": True,
+    def _plateaus(self, mode: Point) -> Iterator[tuple[Peak, float]]:
+        """Where a noise goes to zero under a vague prior, the density is low but so wide that it
+        can hold much of the posterior. Each such place counts as a mode, with its log mass."""
+        for axis, side in product(self._with_long_tails(), (-1, 1)):
+            stride = side * _FAR_OUT * np.eye(len(mode))[axis]
+            near = self.judged(mode + stride)[0]
+            fall = near.value - self.judged(mode + 2 * stride)[0].value
+            if abs(fall) < _LEVEL:
+                others = [other for other in self.movable if other != axis]
+                if others:
+                    search = Search(self.log_density, lambda: None, others)
+                    near = search.climb_by_simplex(near.point, np.full(len(others), 0.3), 0.05)
+                width = _FAR_OUT / max(fall, _LEAST_FALL)
+                yield near, log_mass(self.log_density, near.point, others) + math.log(width)
+
+    def _with_long_tails(self) -> list[int]:
+        names = {
+            value.key
+            for draw in self._problem.model.priors.draws
+            if draw.distribution.tail_shapes(*draw.arguments) != (None, None)
+            for value in draw.values
         }
-        with np.errstate(invalid="ignore"):
-            optimize.minimize(loss, start, method="Nelder-Mead", options=options)
+        return [axis for axis in self.movable if self._problem.free[axis] in names]
 
     def refuse_if_unbounded(self) -> None:
         """A climb that only rounding stopped shows that the posterior cannot be normalised."""
@@ -117,18 +150,10 @@ class ModeSearch(Search):
             way_back = np.eye(len(self.point))[axis] * far / 4
             values = [self.log_density(self.point - quarters * way_back) for quarters in (3, 2, 1)]
             if np.isfinite(values).all() and np.diff(values).min() > 0.1 * abs(far):
-                raise JobError(
-                    "unbounded_likelihood",
-                    f"The likelihood grows without bound as '{name}' goes to the "
-                    f"{'lower' if far < 0 else 'upper'} end of its range, so there is no "
-                    "posterior. The model can match some values exactly, such as a run of equal "
-                    f"ones at a sensor's limit. Make those values missing, fix '{name}' in "
-                    "'parameters', or give it a prior that stops short, such as a Uniform.",
-                )
+                raise unbounded_error([name], far < 0, "posterior")
 
     def disperse(self) -> None:
         """Chains that all began at the mode would agree even if they could not mix."""
-        self.refuse_if_unbounded()
         floor = self.value
         for axis in self.movable:
             floor -= _DISPERSION / math.sqrt(len(self.movable))
@@ -140,3 +165,16 @@ class ModeSearch(Search):
             for halvings in range(12):
                 if self.consider(self.point + step / 2**halvings, floor):
                     break
+
+
+def starting_points(search: ModeSearch) -> list[Point]:
+    """To try in turn: one aside from the mode, and then the mode, where a filter may need luck."""
+    mode = search.point
+    search.disperse()
+    return [search.point, *[mode] * _TRIES_AT_THE_MODE]
+
+
+def too_often_zero() -> JobError:
+    return JobError(
+        "no_starting_point", "The likelihood is too often zero to start. Use more particles."
+    )

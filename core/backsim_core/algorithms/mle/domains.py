@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from backsim_core.algorithms.problem import Problem, by_leaf
-from backsim_core.errors import JobError
+from backsim_core.errors import JobError, shown_number
 from backsim_core.ir.expressions import Expr, as_expr, evaluate, in_order, is_nan, leaf
 from backsim_core.model.distributions.entry import Distribution, argument
-from backsim_core.model.model import Block, Draw, Model
+from backsim_core.model.model import Block, Draw, Model, column
 from backsim_core.model.syntax import Site
 from backsim_core.numerics.arrays import Floats
 
@@ -55,6 +55,12 @@ def check_parameters(problem: Problem) -> None:
             "The task 'filter' gives the log-likelihood at fixed values."
         )
         raise JobError("invalid_parameter", message)
+    lines = [problem.model.columns_read.index(column(name)) for name in problem.model.observed]
+    if np.isnan(problem.series.table[lines, : problem.series.steps]).all():
+        listed = ", ".join(f"'{name}'" for name in problem.model.observed)
+        raise JobError(
+            "invalid_data", f"There is nothing to fit to: every value of {listed} is missing."
+        )
     for draw in problem.model.priors.draws:
         for value in draw.values:
             if draw.distribution.discrete and value.key in problem.free:
@@ -68,8 +74,8 @@ def check_parameters(problem: Problem) -> None:
         if name in problem.start and not low < problem.start[name] < high:
             raise JobError(
                 "invalid_parameter",
-                f"{name} = {problem.start[name]:g} in 'start' is not strictly between {low:g} and "
-                f"{high:g}, the range in which the model is defined.",
+                f"{name} = {shown_number(problem.start[name])} in 'start' is not strictly between "
+                f"{low:g} and {high:g}, the range in which the model is defined.",
             )
 
 

@@ -124,9 +124,8 @@ def _profile_maximum(
         gradient.sharpen(0.15, _REFIT_WORK)
         step = cov_sqrt @ gradient.mean / max(1.0, float(np.linalg.norm(gradient.mean)) / 4)
         # The curvature here may be far from that at the peak.
-        least = surface.log_likelihood(point) - 4 * surface.noise
-        trials = (surface.scale.moved(point, step / 2**halvings) for halvings in range(5))
-        point = next((trial for trial in trials if surface.log_likelihood(trial) >= least), point)
+        trials = (surface.scale.moved(point, step / 2**halvings) for halvings in range(4))
+        point = max(trials, key=surface.log_likelihood)
         if (np.abs(gradient.mean) < 0.003 + np.minimum(surface.noise, 0.3) + gradient.errors).all():
             break
     error = surface.attainable(min(0.1, surface.noise))

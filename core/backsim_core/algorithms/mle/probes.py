@@ -110,7 +110,7 @@ class Measurement:
     ) -> None:
         self._surface, self._read, self._point, self._basis = surface, read, point, basis
         self._readings: list[Reading] = []
-        self._work, self._tries = 0.0, 0
+        self.work, self._tries = 0.0, 0
         for halvings in range(6):
             self.reach = reach / 2**halvings
             self._take()
@@ -127,10 +127,10 @@ class Measurement:
             return True
         # An error estimated from a few readings is itself unsure, so more are taken if cheap.
         enough = math.ceil(12 / len(self.mean))
-        while self._tries < 100 and len(self._readings) < max(3, enough * (self._work < most_work)):
+        while self._tries < 100 and len(self._readings) < max(3, enough * (self.work < most_work)):
             self._take()
-        while self._excess(error) > (0.5 if self._work < spare_work else 1):
-            if self._work > most_work:
+        while self._excess(error) > (0.5 if self.work < spare_work else 1):
+            if self.work > most_work:
                 return False
             for _ in range(math.ceil(self._tries / 8)):
                 self._take()
@@ -170,4 +170,4 @@ class Measurement:
             value, log_weight = self._read(self._point, self._basis * self.reach)
         if (np.abs(value) < 1e100).all():
             self._readings.append((value / self.reach**value.ndim, log_weight))
-        self._work, self._tries = self._work + self._surface.work - before, self._tries + 1
+        self.work, self._tries = self.work + self._surface.work - before, self._tries + 1

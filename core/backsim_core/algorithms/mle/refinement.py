@@ -32,6 +32,8 @@ _FLAT = 0.12
 _GRADIENT_ERROR, _CURVATURE_ERROR, _ROUGH = 0.12, 0.13, 2.0
 _WORK, _SPARE_WORK = 5e9, 1e8
 """For a final measurement: the most, which is some ten seconds, and what is never grudged."""
+_CHEAP = 3
+"""A measurement within this multiple of the spare work is worth repeating as a check."""
 
 
 @dataclass
@@ -261,8 +263,34 @@ class Round:
         if (curvature.errors[~is_flat] * inverse.diagonal() < 0.4).all():
             state.cov_sqrt = basis @ np.linalg.cholesky(inverse)
         state.mc_cov_sqrt = basis @ inverse * gradient.errors[~is_flat]
+        if not surface.is_exact and state.is_settled and self._may_move:
+            unseen = self._systematic_errors(neg_hessian, gradient.work < _CHEAP * self._spare)[
+                ~is_flat
+            ]
+            state.mc_cov_sqrt = np.hstack([state.mc_cov_sqrt, basis @ inverse * unseen])
         if surface.is_exact and not state.is_settled:
             self._rescale(neg_hessian, curvature.errors)
+
+    def _systematic_errors(
+        self, neg_hessian: Annotated[Floats, "direction direction"], is_cheap: bool
+    ) -> Floats:
+        """In the gradient, beside its noise: a Newton step can miss, and so can wide differences.
+
+        Both show in a fresh look over half the reach, where the gradient should now be zero. That
+        look is itself noisy, so it cannot rule out a small miss, and is of no use unless cheap.
+        """
+        squares = np.full(len(neg_hessian), (self._tolerance / 2) ** 2)
+        if not is_cheap:
+            return np.sqrt(squares)
+        gradient = self._measure(self._probe.gradient, 0.5)
+        if not gradient.is_blocked and gradient.sharpen(self._tolerance, _CHEAP * self._spare):
+            squares += np.maximum(gradient.mean**2 - 2 * gradient.errors**2, 0)
+        curvature = self._measure(self._probe.curvature, 0.5)
+        if not curvature.is_blocked and curvature.sharpen(_FLAT, self._spare):
+            # Where the top is level, the peak may lie anywhere on it.
+            is_level = curvature.mean.diagonal() + 3 * curvature.errors < neg_hessian.diagonal() / 2
+            squares += is_level * curvature.reach**2
+        return np.sqrt(squares)
 
     def _ridges(
         self, neg_hessian: Annotated[Floats, "direction direction"], is_flat: Flags

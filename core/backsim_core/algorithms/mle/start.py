@@ -7,7 +7,12 @@ from itertools import count
 import numpy as np
 
 from backsim_core.algorithms.likelihood.candidates import near_the_data
-from backsim_core.algorithms.likelihood.search import MOST_CANDIDATES, Search, movable_axes
+from backsim_core.algorithms.likelihood.search import (
+    MOST_CANDIDATES,
+    Search,
+    movable_axes,
+    scatter_size,
+)
 from backsim_core.algorithms.mle.surface import LEAST_PARTICLES, Surface, most_particles
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.shapes import Point
@@ -27,7 +32,9 @@ def find_start(surface: Surface, uses_start: bool) -> Floats:
             if search.value == -math.inf and tried == (MOST_CANDIDATES // 2 if movable else 2):
                 surface.resize(min(20 * LEAST_PARTICLES, most_particles(problem)), 1.0)
 
-    search.scatter(candidates(), _CANDIDATES_PER_AXIS * (len(movable) + 2))
+    search.scatter(
+        candidates(), max(scatter_size(problem), _CANDIDATES_PER_AXIS * (len(movable) + 2))
+    )
     point = search.point
     strides = np.where(scale.ends > 0, 1.0, np.maximum(0.5, np.abs(point) / 4))
     for _ in range(_PASSES if movable else 0):
@@ -39,7 +46,11 @@ def find_start(surface: Surface, uses_start: bool) -> Floats:
             point, log_likelihood, strides[axis] = _climb(
                 surface, point, log_likelihood, axis, strides[axis]
             )
-    return point
+    search.point = point
+    first, *others = search.peaks()
+    best = max(others, key=lambda peak: peak.value, default=first)
+    # The climb above keeps off the plateaus beside a limit, so its point stands unless beaten.
+    return best.point if best.value > first.value else point
 
 
 def _jump(surface: Surface, point: Point, log_likelihood: float, axis: int) -> tuple[Floats, float]:

@@ -57,7 +57,7 @@ class Surface:
     @property
     def has_run_out_of_digits(self) -> bool:
         """Whether the last failure was of arithmetic, and says nothing of the likelihood."""
-        return self.failure is not None and self.failure.code == "overflow"
+        return self.failure is not None and self.failure.code in ("overflow", "no_density")
 
     def log_likelihood(self, point: Point) -> float:
         """Minus infinity where the data are impossible or the model is undefined."""
@@ -151,7 +151,7 @@ class ParticleSurface(Surface):
             ess += smoother.forward.cloud.records[:, ESS] / FINAL_PASSES
         joined = np.concatenate(paths, axis=-1)
         found = {"statistics": statistics_of(joined), "paths": joined, "ess": ess}
-        return found | {"estimates": np.array(estimates)}
+        return found | {"estimates": np.array(estimates)} | smoother.forward.reports.checkpoint()
 
 
 class Smoother:

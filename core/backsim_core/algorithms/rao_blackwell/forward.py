@@ -22,7 +22,6 @@ from backsim_core.ir.expressions import leaves
 from backsim_core.model.distributions.entry import Noise
 from backsim_core.model.linear import linear_states
 from backsim_core.model.model import Draw, Model, slots
-from backsim_core.numerics.moments import STATISTICS
 from backsim_core.numerics.shapes import State
 from backsim_core.numerics.streams import Stream
 
@@ -87,7 +86,7 @@ class MarginalPass(ForwardPass):
             mean = (weights * means).sum(axis=-1)
             variance = (weights * (variances + (means - mean[..., None]) ** 2)).sum(axis=-1)
         states = np.array([model.states.index(name) for name in linear_states(model)])
-        columns = loop.FIRST_STATISTIC + STATISTICS * states
+        columns = loop.FIRST_STATISTIC + (2 + len(self.settings.levels)) * states
         cloud.records[steps[:, None], columns] = mean
         cloud.records[steps[:, None], columns + 1] = variance
 

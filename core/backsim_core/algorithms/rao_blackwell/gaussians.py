@@ -9,9 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from backsim_core.algorithms.kalman.loop import RESOLUTION
 from backsim_core.ir.expressions import ONE, ZERO, Expr, leaf, log, sqrt, total, where
-from backsim_core.model.distributions.entry import LOG_ROOT_TWO_PI
+from backsim_core.model.distributions.entry import LOG_ROOT_TWO_PI, RESOLUTION
 from backsim_core.model.equations import Affine
 
 _LEAST_VARIANCE = 1e-280

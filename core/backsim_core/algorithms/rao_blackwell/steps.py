@@ -11,7 +11,6 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import chain
 
-from backsim_core.algorithms.kalman.loop import RESOLUTION
 from backsim_core.algorithms.rao_blackwell.gaussians import (
     Evidence,
     covariance,
@@ -33,7 +32,7 @@ from backsim_core.ir.expressions import (
     total,
     where,
 )
-from backsim_core.model.distributions.entry import Noise
+from backsim_core.model.distributions.entry import RESOLUTION, Noise
 from backsim_core.model.equations import Affine, Equation, linear_system
 from backsim_core.model.innovations import singular_draws
 from backsim_core.model.linear import linear_part, linear_states

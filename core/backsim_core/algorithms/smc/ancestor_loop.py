@@ -2,6 +2,9 @@
 
 Ancestor sampling and backward simulation are this one choice, made in different orders. Parent i
 weighs w_i times the density of the future given it (Lindsten and Schön, 2013, Algorithm 12).
+
+Where the model is not Markov that density is cut short, which saves most of the work. The draw is
+then only a proposal, and a Metropolis-Hastings test on the rows left out makes it exact.
 """
 
 import math
@@ -13,14 +16,16 @@ from backsim_core.numerics.calling import at, run_kernel
 from backsim_core.numerics.compiled import inner
 from backsim_core.numerics.moments import mean_and_variance
 from backsim_core.numerics.resampling import Cdf
-from backsim_core.numerics.shapes import Particles, Path
+from backsim_core.numerics.shapes import Particles, Path, PerParticle
 from backsim_core.numerics.simd import WIDTH
 from backsim_core.numerics.streams import Stream, fill_noise, uniform
 
 # The parents count as forgotten when the variance between their futures has fallen this far.
-_FORGOTTEN = 1e-6
-# A few far-out parents can make up that fall alone, so most gaps must also have shrunk this far.
-_SHRUNK, _MOST_LINGERING = 0.01, 0.2
+# Their weights are then a good proposal, so this sets the cost and not the answer.
+_FORGOTTEN = 1e-4
+_MERGED = 1e-15
+"""Two futures this close, as a share of their size, differ only by rounding."""
+
 CHOICES, ROWS_WEIGHED, BRIDGES, BRIDGES_TAKEN = range(4)
 """The entries of `AncestorArrays.tally`."""
 
@@ -45,6 +50,8 @@ class Bridge(NamedTuple):
 class AncestorArrays(NamedTuple):
     kernel: int
     """A kernel's address, or 0 to keep the parent that the future already has."""
+    drops_undefined: bool
+    """Whether a NaN weight is zero, and not an error."""
     completion: int
     truncation: int
     """The most rows of the future to weigh, or 0 to go on until the parents are forgotten."""
@@ -80,18 +87,34 @@ def sample_ancestor(
     futures = ancestry.futures
     if len(futures) == 1:
         blocks = at(futures, 0), at(ancestry.table, step), at(parents, 0), at(path, step)
-        if run_kernel(ancestry.kernel, 0, count, stream, blocks):
+        has_nan = run_kernel(ancestry.kernel, 0, count, stream, blocks)
+        if has_nan and not _can_drop(ancestry, futures[-1], count):
             return -1
-    elif not _replay(ancestry, stream, parents, count, path, step):
+        return resampling.draw_by_log_weight(stream, futures[-1], count, ancestry.weights)
+    rows = _replay(ancestry, stream, parents, count, path, step)
+    if rows < 0:
         return -1
-    return resampling.draw_by_log_weight(stream, futures[-1], count, ancestry.weights)
+    proposed = resampling.draw_by_log_weight(stream, futures[-1], count, ancestry.weights)
+    if ancestry.truncation > 0 or proposed == own:
+        return proposed
+    return proposed if _accepts(ancestry, stream, path, step + rows, own, proposed) else own
+
+
+@inner
+def _can_drop(ancestry: AncestorArrays, log_weights: PerParticle, count: int) -> bool:
+    if ancestry.drops_undefined:
+        resampling.zero_if_undefined(log_weights, count)
+    return ancestry.drops_undefined
 
 
 @inner
 def _replay(
     ancestry: AncestorArrays, stream: Stream, parents: Particles, count: int, path: Path, step: int
-) -> bool:
-    """Carry every parent through the future's draws, for as long as it makes a difference."""
+) -> int:
+    """Carry every parent through the future's draws, until they are nearly forgotten.
+
+    Returns the rows weighed, or -1 if the weights are NaN or all zero.
+    """
     futures, weights = ancestry.futures, ancestry.weights
     for line in range(len(futures)):
         source = parents[line] if line < len(futures) - 1 else parents[-1]
@@ -103,7 +126,7 @@ def _replay(
         highest = resampling.extremes(futures[-1], count)[1]
         total = resampling.exponentiate(futures[-1], count, highest, weights)[0]
         if not math.isfinite(total):
-            return False
+            return -1
         is_forgotten = True
         for slot in ancestry.inherited:
             mean, variance = mean_and_variance(futures[slot], weights, count, total)
@@ -111,35 +134,43 @@ def _replay(
             is_forgotten &= variance <= _FORGOTTEN * ancestry.widest[slot] + 1e-30 * mean * mean
         if ancestry.truncation > 0:
             is_forgotten = rows == ancestry.truncation
-        elif is_forgotten:
-            is_forgotten = _have_drawn_together(ancestry, parents, count, total)
         if (is_forgotten and rows > 0) or step + rows == len(ancestry.renewed):
             break
         row, drawn = at(ancestry.table, step + rows), at(path, step + rows)
         # The slots of an impossible parent may turn NaN; its weight stays zero.
-        run_kernel(ancestry.kernel, 0, count, stream, (at(futures, 0), row, at(futures, 0), drawn))
+        if run_kernel(
+            ancestry.kernel, 0, count, stream, (at(futures, 0), row, at(futures, 0), drawn)
+        ):
+            _can_drop(ancestry, futures[-1], count)
         rows += 1
     ancestry.tally[CHOICES] += 1
     ancestry.tally[ROWS_WEIGHED] += rows
-    return True
+    return rows
 
 
 @inner
-def _have_drawn_together(
-    ancestry: AncestorArrays, parents: Particles, count: int, total: float
+def _accepts(
+    ancestry: AncestorArrays, stream: Stream, path: Path, step: int, own: int, proposed: int
 ) -> bool:
-    """Whether most futures, by weight, are far nearer the heaviest's than their parents were."""
-    weights, best = ancestry.weights, 0
-    for index in range(count):
-        best = index if weights[index] > weights[best] else best
-    for slot in ancestry.inherited:
-        before, after, lingering = parents[slot], ancestry.futures[slot], 0.0
-        for index in range(count):
-            allowed = _SHRUNK * abs(before[index] - before[best]) + 1e-14 * abs(after[best])
-            lingering += weights[index] * (abs(after[index] - after[best]) > allowed)
-        if lingering > _MOST_LINGERING * (total - weights[best]) + _FORGOTTEN:
-            return False
-    return True
+    """Carry the two futures on from `step`, until they are the same or the data end."""
+    futures, tolerances = ancestry.futures, ancestry.widest
+    for line in range(len(futures)):
+        futures[line, 0], futures[line, 1] = futures[line, own], futures[line, proposed]
+        tolerances[line] = _MERGED * math.sqrt(tolerances[line])
+    log_weights = futures[-1]
+    if log_weights[0] == -math.inf:
+        return True
+    log_weights[0] = log_weights[1] = 0.0
+    for row in range(step, len(ancestry.renewed)):
+        is_apart = False
+        for slot in ancestry.inherited:
+            gap = abs(futures[slot, 0] - futures[slot, 1])
+            is_apart |= gap > tolerances[slot] + _MERGED * abs(futures[slot, 0])
+        if not (is_apart and log_weights[1] > -math.inf):
+            break
+        blocks = at(futures, 0), at(ancestry.table, row), at(futures, 0), at(path, row)
+        run_kernel(ancestry.kernel, 0, 2, stream, blocks)
+    return math.log(lanes.last(uniform(stream))) < log_weights[1] - log_weights[0]
 
 
 @inner
@@ -171,7 +202,7 @@ def _refresh(
         bridge.candidates,
         stream,
         (at(bridge.drawn, 0), at(bridge.table, step), *sources),
-    ):
+    ) and not _can_drop(ancestry, bridge.drawn[-1], bridge.candidates):
         return -1
     log_weights, chosen = bridge.drawn[-1], 0
     if bridge.is_metropolis:

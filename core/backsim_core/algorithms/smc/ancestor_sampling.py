@@ -41,6 +41,7 @@ def unchanged_ancestry(steps: int) -> loop.AncestorArrays:
     line = _EMPTY[0]
     return loop.AncestorArrays(
         0,
+        False,
         0,
         0,
         _NO_INDICES,
@@ -80,6 +81,7 @@ class AncestorSampler:
         self._kept.append(used)
         self.ancestry = unchanged_ancestry(problem.series.steps)._replace(
             kernel=used.weights.address,
+            drops_undefined=problem.drops_undefined,
             completion=completion,
             truncation=truncation,
             inherited=np.array(inherited, dtype=np.int32),
@@ -109,11 +111,11 @@ class AncestorSampler:
         cause = (
             "undefined (NaN)" if undefined.any() or self.ancestry.bridge.rows else "zero for all"
         )
+        remedy = "Leave 'truncation' out, or use" if self.ancestry.truncation else "Use"
         return JobError(
             "no_backward_weights",
             f"At {problem.series.place(step)} the density of the later rows given the earlier "
-            f"particles is {cause}. Leave 'truncation' out, or use pmmh, pimh or fixed_lag, which "
-            "need no such density.",
+            f"particles is {cause}. {remedy} pmmh, pimh or fixed_lag, which need no such density.",
         )
 
     def _table(self, table: RowTable) -> Floats:

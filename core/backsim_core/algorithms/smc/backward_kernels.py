@@ -15,7 +15,7 @@ from backsim_core.algorithms.smc.forward_kernels import Move, compile_move
 from backsim_core.algorithms.smc.proposals import Propagator
 from backsim_core.codegen.kernel import Kernel, Source, compile_kernel, recurrent, shared, varying
 from backsim_core.codegen.row_table import RowTable
-from backsim_core.ir.expressions import ZERO, Expr, frontier, leaf, leaves, where
+from backsim_core.ir.expressions import ZERO, Expr, frontier, is_nan, leaf, leaves, where
 from backsim_core.model.distributions.entry import Noise
 from backsim_core.model.model import Model, joint_log_density, slots
 from backsim_core.model.structure import Bound, log_transition_density, transition_density_bound
@@ -91,9 +91,14 @@ class BackwardKernels:
 
 
 @lru_cache(maxsize=64)
-def backward_kernels(model: Model, rejects: bool = False) -> BackwardKernels:
+def backward_kernels(
+    model: Model, rejects: bool = False, drops_undefined: bool = False
+) -> BackwardKernels:
     bound = transition_density_bound(model) if rejects else None
-    return BackwardKernels(model, log_transition_density(model), model.slot_count, bound)
+    log_density = log_transition_density(model)
+    if drops_undefined:
+        log_density = where(is_nan(log_density), -math.inf, log_density)
+    return BackwardKernels(model, log_density, model.slot_count, bound)
 
 
 @dataclass(frozen=True)

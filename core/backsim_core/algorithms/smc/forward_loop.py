@@ -7,14 +7,14 @@ All cost O(N) a step.
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from backsim_core.algorithms.smc.ancestor_loop import AncestorArrays, sample_ancestor
 from backsim_core.numerics import lanes, resampling
 from backsim_core.numerics.arrays import Floats, Indices
 from backsim_core.numerics.calling import at, run_kernel
 from backsim_core.numerics.compiled import compiled, inner
-from backsim_core.numerics.moments import STATISTICS, Histogram, describe
+from backsim_core.numerics.moments import Histogram, describe
 from backsim_core.numerics.resampling import Cdf
 from backsim_core.numerics.shapes import Particles, PerParticle
 from backsim_core.numerics.simd import WIDTH
@@ -50,6 +50,9 @@ class Program(NamedTuple):
     reference: Floats
     ancestry: AncestorArrays
     correlated: CorrelatedNoise
+    dropped: Floats
+    """Empty unless undefined particles are to be dropped. It takes the first of them: its slots,
+    its parent's, and in a third line 1 more than its step."""
 
 
 class Cloud(NamedTuple):
@@ -97,7 +100,8 @@ def run_steps(
                 parents, total = cloud.parents, float(count)
                 records[step, RESAMPLED] = 1.0
         # 2. Propagate each particle, and 3. weight it. One kernel does both.
-        if _move(program, cloud, stream, step, parents, particles):
+        has_nan = _move(program, cloud, stream, step, parents, particles)
+        if has_nan and not _drop_undefined(program.dropped, step, parents, particles, count):
             return NAN_IN_MOVE, step
         # 4. Normalise. The mean weight estimates this row's factor of the likelihood.
         log_weights = particles[-1]
@@ -111,8 +115,9 @@ def run_steps(
         log_likelihood += highest + math.log(total / total_before)
         records[step, ESS] = min(total * total / squares, count)
         records[step, LOG_LIKELIHOOD] = log_likelihood
-        for state in range((records.shape[1] - FIRST_STATISTIC) // STATISTICS):
-            out = records[step, FIRST_STATISTIC + state * STATISTICS :]
+        each = 2 + len(cloud.histogram.levels)
+        for state in range((records.shape[1] - FIRST_STATISTIC) // each):
+            out = records[step, FIRST_STATISTIC + state * each :]
             describe(particles[state], weights, count, total, cloud.histogram, out)
     return OK, stop
 
@@ -197,7 +202,7 @@ def _move(
     program: Program, cloud: Cloud, stream: Stream, step: int, parents: Particles, out: Particles
 ) -> bool:
     kernel, normals, uniforms = program.later if step > 0 else program.first
-    noise, tile = cloud.noise, cloud.noise.shape[1]
+    noise, tile, has_nan = cloud.noise, cloud.noise.shape[1], False
     for start in range(0, cloud.size, tile):
         stop = min(start + tile, cloud.size)
         fill_noise(stream, noise, normals, uniforms, stop - start)
@@ -206,9 +211,8 @@ def _move(
                 _correlate(program.correlated, step, line, noise[line], start, stop)
         row, reference = at(program.table, step), at(program.reference, step)
         blocks = at(out, 0), row, at(parents, 0), at(noise, -start), reference
-        if run_kernel(kernel, start, stop, stream, blocks):
-            return True
-    return False
+        has_nan |= run_kernel(kernel, start, stop, stream, blocks)
+    return has_nan
 
 
 @inner
@@ -223,6 +227,37 @@ def _correlate(
         )
         lanes.store(made, index, mixed)
         lanes.store(fresh, index - start, mixed)
+
+
+@inner
+def _drop_undefined(
+    dropped: Annotated[Floats, "3 slot"],
+    step: int,
+    parents: Particles,
+    particles: Particles,
+    count: int,
+) -> bool:
+    """Give no weight to those with a NaN. If none would be left, only return False."""
+    survivors = 0
+    for index in range(count if len(dropped) else 0):
+        survivors += particles[-1, index] > -math.inf and not _has_nan(particles, index)
+    for index in range(count if survivors else 0):
+        if _has_nan(particles, index):
+            if dropped[2, 0] == 0.0 and (step == 0 or parents[-1, index] > -math.inf):
+                dropped[2, 0] = step + 1
+                for slot in range(len(particles)):
+                    dropped[0, slot] = particles[slot, index]
+                    dropped[1, slot] = parents[slot, index] if step else particles[slot, index]
+            particles[-1, index] = -math.inf
+    return survivors > 0
+
+
+@inner
+def _has_nan(particles: Particles, index: int) -> bool:
+    found = False
+    for slot in range(len(particles)):
+        found |= math.isnan(particles[slot, index])
+    return found
 
 
 @inner

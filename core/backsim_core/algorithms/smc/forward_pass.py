@@ -9,6 +9,7 @@ import numpy as np
 
 from backsim_core.algorithms.failures import nan_error, zero_weight_error
 from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.reports import Reports
 from backsim_core.algorithms.smc import forward_loop as loop
 from backsim_core.algorithms.smc.ancestor_sampling import AncestorSampler, unchanged_ancestry
 from backsim_core.algorithms.smc.forward_kernels import ForwardKernels, Mode, forward_kernels
@@ -20,7 +21,7 @@ from backsim_core.model.model import Draw, Model, slots
 from backsim_core.model.structure import transition_factors
 from backsim_core.model.unrolling import one_row_later
 from backsim_core.numerics.arrays import Floats, padded, workspace
-from backsim_core.numerics.moments import STATISTICS, new_histogram
+from backsim_core.numerics.moments import QUANTILES, new_histogram
 from backsim_core.numerics.resampling import new_cdf
 from backsim_core.numerics.shapes import Path, State
 from backsim_core.numerics.simd import WIDTH
@@ -56,6 +57,8 @@ class FilterSettings:
     """Resample at this share of the particles or less."""
     resampling: str = "systematic"
     auxiliary: bool = False
+    levels: Sequence[float] = QUANTILES
+    """Of the quantiles in any summary of the states."""
 
 
 class Pacer:
@@ -108,9 +111,11 @@ class ForwardPass:
             self.reference,
             self._lineage,
             _INDEPENDENT,
+            np.zeros((3 * (problem.drops_undefined and mode is not Mode.SIMULATE), lines)),
         )
+        self.reports = Reports()
         shocks = max(move.normals + move.uniforms for move in (kernels.first, kernels.later))
-        statistics = STATISTICS * len(problem.model.states) * summarises
+        statistics = (2 + len(settings.levels)) * len(problem.model.states) * summarises
         self.cloud = loop.Cloud(
             size=particles,
             ess_threshold=float(settings.ess_threshold),
@@ -122,7 +127,7 @@ class ForwardPass:
             scratch=workspace(2, particles),
             order=workspace(particles, dtype=np.int32),
             cdf=new_cdf(particles),
-            histogram=new_histogram(particles if summarises else 1),
+            histogram=new_histogram(particles if summarises else 1, settings.levels),
             records=np.zeros((self.steps, loop.FIRST_STATISTIC + statistics)),
         )
         self._forward_pace, self._backward_pace = Pacer(particles), Pacer(particles)
@@ -160,7 +165,9 @@ class ForwardPass:
             began, wanted = time.perf_counter(), min(stop, start + self._forward_pace.steps)
             status, reached = loop.run_steps(self._program, self.cloud, stream, start, wanted)
             if status != loop.OK:
+                self._program.dropped[2:] = 0
                 raise self._failure(status, reached)
+            self._note_dropped()
             self._forward_pace.took(reached - start, began)
             start = reached
             yield reached
@@ -224,6 +231,14 @@ class ForwardPass:
             known.update(zip(slots(kind, model.slot_count), values, strict=False))
         weighed = transition_factors(model) if weighed is None else weighed
         return nan_error(self.problem, step, known, 0, weighed, self.settings.proposal == "model")
+
+    def _note_dropped(self) -> None:
+        dropped = self._program.dropped
+        if len(dropped) and (step := int(dropped[2, 0]) - 1) >= 0:
+            if not self.reports.undefined:
+                observed = self.problem.model.observation.draws
+                self.reports.note_undefined(self.pair_error(step, dropped[1], dropped[0], observed))
+            dropped[2, 0] = 0
 
     def _failure(self, status: int, step: int) -> JobError:
         problem, model, cloud = self.problem, self.problem.model, self.cloud

@@ -26,13 +26,12 @@ from backsim_core.ir.expressions import (
     total,
     where,
 )
+from backsim_core.model.distributions.entry import RESOLUTION
 from backsim_core.model.distributions.joint import cholesky, solve_lower
 from backsim_core.model.model import Draw
 
 Vector = list[Expr]
 Matrix = list[Vector]
-# An sd below this share of the value is within a few hundred roundings of it.
-_FINEST = 1e-13
 
 
 @dataclass(frozen=True)
@@ -98,7 +97,7 @@ def _is_too_sharp(located: Sequence[Draw], factor: Matrix) -> Expr:
         neg_hessian = _neg_hessian_at_peak(draw)
         ratios += [sqrt(neg_hessian[i][i]) * abs(value) for i, value in enumerate(draw.values)]
     shared = [ratio for ratio in ratios if ratio.kinds <= ROW_KINDS]
-    return ~every(~_surely(ratio > 1 / _FINEST) for ratio in shared)
+    return ~every(~_surely(ratio > 1 / RESOLUTION) for ratio in shared)
 
 
 def _is_located(draw: Draw, shocks: Vector) -> bool:

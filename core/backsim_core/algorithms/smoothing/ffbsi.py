@@ -32,7 +32,9 @@ class ParticleBackwardSampler(BackwardSampler):
         self._features = workspace(self._kernels.feature_count + 1, forward.cloud.size)
 
     def compile(self, rejects: bool) -> BackwardKernels:
-        return backward_kernels(self.forward.problem.model, rejects)
+        return backward_kernels(
+            self.forward.problem.model, rejects, self.forward.problem.drops_undefined
+        )
 
     def _failure(self, parent: int, trajectory: int) -> Exception:
         step = int(self.batch.cursor[STEP])

@@ -25,7 +25,7 @@ from backsim_core.algorithms.smoothing.marginals import new_marginals, record
 from backsim_core.numerics import resampling
 from backsim_core.numerics.arrays import Floats, Indices, padded, workspace
 from backsim_core.numerics.compiled import compiled, inner
-from backsim_core.numerics.moments import Histogram, new_histogram
+from backsim_core.numerics.moments import DIGEST, Histogram, new_histogram
 from backsim_core.numerics.streams import new_stream
 from backsim_core.protocol.checkpoints import Arrays
 
@@ -47,7 +47,7 @@ def fixed_lag_smoother(
     at_mark, spare = workspace(2, count, dtype=np.int32)
     window = _Window(
         lag, workspace(lag + 1, count, dtype=np.int32), at_mark, spare,
-        workspace(count), workspace(count), new_histogram(count), new_marginals(problem),
+        workspace(count), workspace(count), new_histogram(count, DIGEST), new_marginals(problem),
     )  # fmt: skip
     # The last `lag` rows are smoothed in as many steps past the end of the data.
     for start in range(0, steps + lag, piece):

@@ -4,10 +4,8 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Annotated, NamedTuple
 
-import numpy as np
-
 from backsim_core.algorithms.problem import Problem
-from backsim_core.algorithms.smc.forward_loop import ESS, RESAMPLED
+from backsim_core.algorithms.smc.forward_loop import ESS, LOG_LIKELIHOOD, RESAMPLED
 from backsim_core.algorithms.smc.forward_pass import ForwardPass, bytes_per_step, working_bytes
 from backsim_core.numerics import resampling
 from backsim_core.numerics.arrays import Floats, Indices
@@ -100,4 +98,6 @@ def stretches(forward: ForwardPass, stream: Stream, progress: Progress) -> Itera
 
 
 def filter_output(forward: ForwardPass) -> Arrays:
-    return {"ess": forward.cloud.records[:, ESS], "estimate": np.array([forward.log_likelihood])}
+    """By step: the ESS, and the log-likelihood so far."""
+    records = forward.cloud.records
+    return {"ess": records[:, ESS], "log_likelihoods": records[:, LOG_LIKELIHOOD]}

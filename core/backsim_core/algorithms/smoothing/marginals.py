@@ -6,9 +6,9 @@ import numpy as np
 
 from backsim_core.algorithms.problem import Problem
 from backsim_core.numerics import lanes
-from backsim_core.numerics.arrays import Floats, workspace
+from backsim_core.numerics.arrays import Floats, Indices, workspace
 from backsim_core.numerics.compiled import compiled
-from backsim_core.numerics.moments import STATISTICS, Histogram, describe, new_histogram
+from backsim_core.numerics.moments import DIGEST, STATISTICS, Histogram, describe, new_histogram
 from backsim_core.numerics.shapes import Particles, PerParticle
 from backsim_core.numerics.simd import WIDTH
 from backsim_core.protocol.checkpoints import Arrays
@@ -17,8 +17,8 @@ ESS, DISTINCT, FIRST_STATISTIC = range(3)
 """The columns of a replicate's `marginals`, which are by step."""
 
 
-def new_marginals(problem: Problem) -> Floats:
-    columns = FIRST_STATISTIC + STATISTICS * len(problem.model.states)
+def new_marginals(problem: Problem) -> Annotated[Floats, "step column"]:
+    columns = FIRST_STATISTIC + (2 + len(DIGEST)) * len(problem.model.states)
     return np.zeros((problem.series.steps, columns))
 
 
@@ -27,7 +27,7 @@ class Marginals:
 
     def __init__(self, problem: Problem, count: int) -> None:
         self._lines, self._count = new_marginals(problem), count
-        self._weights, self._histogram = workspace(count), new_histogram(count)
+        self._weights, self._histogram = workspace(count), new_histogram(count, DIGEST)
 
     def record(self, step: int, particles: Particles, weights: PerParticle) -> None:
         """`particles` is padded, as a forward pass holds them. The weights need not sum to 1."""
@@ -56,18 +56,26 @@ def record(
     total = lanes.total(sums)
     out[DISTINCT] = lanes.total(distinct)
     out[ESS] = min(total * total / lanes.total(squares), out[DISTINCT])
-    for state in range((len(out) - FIRST_STATISTIC) // STATISTICS):
-        statistics = out[FIRST_STATISTIC + state * STATISTICS :]
+    each = 2 + len(space.levels)
+    for state in range((len(out) - FIRST_STATISTIC) // each):
+        statistics = out[FIRST_STATISTIC + state * each :]
         describe(particles[state], weights, count, total, space, statistics)
 
 
-def trajectory_statistics(paths: Annotated[Floats, "row state trajectory"], count: int) -> Floats:
+def trajectory_statistics(
+    paths: Annotated[Floats, "row state trajectory"],
+    replicate_of: Annotated[Indices, "trajectory"],
+    replicate_weights: Annotated[Floats, "replicate row"],
+) -> Annotated[Floats, "row state statistic"]:
     """In linear time: this part cannot be shared among workers, and sorting would dominate it."""
-    rows, states = paths.shape[:2]
+    (rows, states), count = paths.shape[:2], len(replicate_of)
     weights, histogram = workspace(count), new_histogram(count)
-    weights[:count] = 1.0
+    each = replicate_weights.T / np.bincount(replicate_of)
     lines = np.empty((rows, FIRST_STATISTIC + STATISTICS * states))
-    for draws, line in zip(paths, lines, strict=True):
+    for draws, shares, line in zip(
+        paths, each / each.max(axis=1, keepdims=True), lines, strict=True
+    ):
+        weights[:count] = shares[replicate_of]
         record(draws, weights, count, histogram, line)
     statistics = lines[:, FIRST_STATISTIC:].reshape(rows, states, STATISTICS)
     statistics[..., 1] *= count / max(1, count - 1)

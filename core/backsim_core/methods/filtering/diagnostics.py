@@ -5,20 +5,71 @@ from typing import Annotated
 import numpy as np
 
 from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.replicates import effective_replicates
 from backsim_core.numerics.arrays import Floats
 from backsim_core.protocol.result import JobWarning
 
-_COLLAPSED_ESS = 10
+COLLAPSED_ESS = 10
+_MOST_OUTLIERS, _MOST_OUTLYING_SHARE = 3, 0.05
+"""More collapsed rows than both of these are no accident of the data."""
+_LEAST_REPLICATES, _LEAST_REPLICATE_SHARE = 4, 0.25
+"""With fewer effective replicates than both of these, their spread no longer shows the error."""
+_MOST_BIAS = 1.0
+"""In the log-likelihood. One unit is what AIC charges for a parameter."""
 
 
-def collapse_warnings(problem: Problem, ess_by_step: Annotated[Floats, "step"]) -> list[JobWarning]:
-    collapsed = np.count_nonzero(ess_by_step < _COLLAPSED_ESS)
-    if not collapsed:
+def collapse_warnings(
+    problem: Problem, ess: Annotated[Floats, "step"], remedy: str = "more particles"
+) -> list[JobWarning]:
+    collapsed, place = np.flatnonzero(ess < COLLAPSED_ESS), problem.series.place
+    if not len(collapsed):
         return []
-    worst = int(np.argmin(ess_by_step))
     message = (
-        f"The weights rest on fewer than {_COLLAPSED_ESS} particles at {collapsed} row(s), and on "
-        f"{ess_by_step[worst]:.1f} at {problem.series.place(worst)}, so the estimates may be far "
-        "off. Check that row for an outlier, or use more particles."
+        f"The weights rest on fewer than {COLLAPSED_ESS} particles at {len(collapsed)} row(s), "
+    )
+    if len(collapsed) > max(_MOST_OUTLIERS, _MOST_OUTLYING_SHARE * len(ess)):
+        message += (
+            f"from {place(collapsed[0])} on. The filter has probably lost track of the states, so "
+            "its means may be far off and its bands far too narrow. That happens with many "
+            f"states, with sharp observations, or with a model that misses the data. Use {remedy}."
+        )
+    else:
+        message += (
+            f"and on {ess.min():.1f} at {place(int(ess.argmin()))}, so the estimates may be far "
+            "off from there on. That row may hold an outlier, or the filter may have lost track. "
+            f"Use {remedy}."
+        )
+    return [JobWarning(code="collapsed_weights", message=message)]
+
+
+def replicate_warnings(
+    problem: Problem, weights: Annotated[Floats, "replicate step"], remedy: str
+) -> list[JobWarning]:
+    effective = effective_replicates(weights)
+    if effective.min() >= min(_LEAST_REPLICATES, _LEAST_REPLICATE_SHARE * len(weights)):
+        return []
+    message = (
+        f"At {problem.series.place(int(effective.argmin()))} the estimates rest on "
+        f"{effective.min():.1f} of the {len(weights)} replicates, since the others explain the "
+        f"data far less well. They may be off by more than their errors say. Use {remedy}."
     )
     return [JobWarning(code="collapsed_weights", message=message)]
+
+
+def bias_warnings(
+    ess: Annotated[Floats, "step"],
+    resampled: Annotated[Floats, "step"],
+    particles: int,
+    remedy: str,
+) -> list[JobWarning]:
+    """For a single run, which has no error to count the bias in.
+
+    Each set of weights that is resampled adds at least 1/ESS - 1/N to the variance of the
+    log-likelihood, and the log of an unbiased estimate falls short by half of that.
+    """
+    bias = 0.5 * (1 / ess - 1 / particles) @ np.append(resampled[1:], 1)
+    message = (
+        f"Over this many rows the log-likelihood is probably too low by {bias:.2g} or more. Use "
+        f"{remedy}, and some 'replicates', which state its error."
+    )
+    return [JobWarning(code="imprecise", message=message)] if bias > _MOST_BIAS else []

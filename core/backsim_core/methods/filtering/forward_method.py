@@ -43,6 +43,9 @@ class ForwardMethod(FilterMethod):
         """With about this many times the work."""
         return self.replaced(particles=math.ceil(self.particles * factor))
 
+    def draws_per_row(self, findings: Findings) -> float:
+        return self.particles * (self.replicates or 1)
+
     @property
     def has_target(self) -> bool:
         return bool(self.target_mcse)
@@ -66,7 +69,8 @@ class ForwardMethod(FilterMethod):
             factor /= 2
         message = (
             f"The Monte Carlo error is {error:.3g}, over 'target_mcse', and more particles would "
-            "pass what a target may spend. Try the proposal 'linearized', or set 'particles'."
+            "pass what a target may spend. Leave it out, and use "
+            f"{self.better_filter(problem.model)}."
         )
         findings.warnings.append(JobWarning(code="target_not_reached", message=message))
         return findings

@@ -66,7 +66,10 @@ class ProposalMethod(Method):
 
     def better_filter(self, model: Model) -> str:
         """For a warning's remedy, which must not name what is in use or would be refused."""
-        may_help = can_linearise(model) and self.proposal != "linearized"
+        is_free = type(self).model_fields["proposal"].default is None and not getattr(
+            self, "marginalize", False
+        )
+        may_help = is_free and can_linearise(model) and self.proposal != "linearized"
         return "more particles" + " or the proposal 'linearized'" * may_help
 
 

@@ -4,28 +4,40 @@ Its estimate of the likelihood is unbiased at any ESS threshold. It keeps two st
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
+from scipy.special import logsumexp
 
 from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.replicates import (
+    errors_of_means,
+    log_mean_likelihood,
+    mixture,
+    replicate_weights,
+)
 from backsim_core.algorithms.smc.forward_loop import ESS, FIRST_STATISTIC, LOG_LIKELIHOOD, RESAMPLED
-from backsim_core.algorithms.smc.forward_pass import working_bytes
-from backsim_core.methods.filtering.diagnostics import collapse_warnings
+from backsim_core.algorithms.smc.forward_pass import FilterSettings, working_bytes
+from backsim_core.methods.filtering.diagnostics import (
+    bias_warnings,
+    collapse_warnings,
+    replicate_warnings,
+)
 from backsim_core.methods.filtering.forward_method import UNIT_WORK, ForwardMethod
 from backsim_core.methods.filtering.kinds import filter_offer, proposal_kinds
-from backsim_core.methods.filtering.pooling import as_pool, pooled
+from backsim_core.methods.filtering.pooling import digests_in, group_count, with_one_more
 from backsim_core.methods.method import Cost, Count, Findings, example
 from backsim_core.methods.pilot import USUAL, Candidate, FilterKind, Pilot, Piloted
-from backsim_core.methods.summaries import log_mean_likelihood, summarise
+from backsim_core.methods.summaries import summarise
 from backsim_core.model.model import Model
 from backsim_core.numerics.arrays import padded
-from backsim_core.numerics.moments import STATISTICS
+from backsim_core.numerics.moments import DIGEST, QUANTILES, STATISTICS
 from backsim_core.numerics.streams import new_stream
 from backsim_core.protocol.budget import Budget
-from backsim_core.protocol.checkpoints import Arrays
+from backsim_core.protocol.checkpoints import Arrays, joined
 from backsim_core.protocol.units import Slice, Unit, split
 
 _MOST_UNITS = 32
@@ -60,63 +72,101 @@ class ParticleFilter(ForwardMethod, Piloted):
 
     def cost(self, problem: Problem) -> Cost:
         memory = working_bytes(problem, self.particles, 3) + 50 * self.replicates
-        pools = (
-            len(self.plan(problem)) * problem.series.steps * 50 * (len(problem.model.states) + 1)
-        )
+        per_row = 60 + 200 * len(problem.model.states) * self.summarize
+        pools = len(self._groups(problem)) * problem.series.steps * per_row
         return Cost(memory + pools, self._work(problem), "'particles' or 'replicates'")
 
+    def _groups(self, problem: Problem) -> list[range]:
+        return [
+            unit.items for unit in split(self.replicates, group_count(problem, self.replicates))
+        ]
+
+    def settings(self, particles: int) -> FilterSettings:
+        return replace(
+            super().settings(particles), levels=DIGEST if self.replicates > 1 else QUANTILES
+        )
+
     def plan(self, problem: Problem) -> list[Unit]:
-        return split(self.replicates, min(self._work(problem) // UNIT_WORK, _MOST_UNITS))
+        """A unit's items are groups of replicates."""
+        return split(len(self._groups(problem)), min(self._work(problem) // UNIT_WORK, _MOST_UNITS))
 
     def advance(self, problem: Problem, unit: Unit, state: Arrays | None, budget: Budget) -> Slice:
         forward = self.forward_pass(problem, self.particles, summarises=self.summarize)
-        records, estimates = forward.cloud.records, []
-        done, pool = (int(state["done"]), state["pool"]) if state else (0, records[:0])
-        stream, step = (
-            forward.restore(state) if state else (new_stream(problem.seed, unit.items[0]), 0)
+        records, groups = (
+            forward.cloud.records,
+            self._groups(problem)[unit.items.start : unit.items.stop],
         )
+        runs, ends = range(groups[0].start, groups[-1].stop), {group.stop for group in groups}
+        made: dict[str, list[Any]] = {"estimates": [], "groups": []}
+        done, pooled, pool = (
+            (int(state["done"]), int(state["pooled"]), state["pool"])
+            if state
+            else (0, 0, records[:0])
+        )
+        stream, step = forward.restore(state) if state else (new_stream(problem.seed, runs[0]), 0)
         if state:
             records[:step] = state["records"]
         while True:
             for step in forward.run(stream, step):  # noqa: B020
-                budget.report((done + step / forward.steps) / len(unit.items))
+                budget.report((done + step / forward.steps) / len(runs))
                 if budget.spent():
                     break
             if step == forward.steps:
-                estimates.append(forward.log_likelihood)
-                pool = pooled(pool, done, as_pool(records), 1) if done else as_pool(records)
-                done += 1
-                if done == len(unit.items):
-                    return Slice(None, {"estimates": np.array(estimates), "pool": pool}, 1.0)
-                stream, step = new_stream(problem.seed, unit.items[done]), 0
-            if budget.spent():
-                state = {"done": np.array(done), "pool": pool, "records": records[:step]}
-                state |= forward.checkpoint(stream, step)
-                progress = (done + step / forward.steps) / len(unit.items)
-                return Slice(state, {"estimates": np.array(estimates)}, progress)
+                made["estimates"].append(forward.log_likelihood)
+                pool = with_one_more(pool, pooled, records, int(stream[0]) / 2**64)
+                done, pooled = done + 1, pooled + 1
+                if runs.start + done in ends:
+                    made["groups"].append(pool)
+                    pooled, pool = 0, records[:0]
+                stream, step = new_stream(problem.seed, runs.start + done), 0
+            if done == len(runs) or budget.spent():
+                break
+        output = {name: np.array(values) for name, values in made.items() if values}
+        if done == len(runs):
+            return Slice(None, output, 1.0)
+        state = {
+            "done": np.array(done),
+            "pooled": np.array(pooled),
+            "pool": pool,
+            "records": records[:step],
+        }
+        return Slice(
+            state | forward.checkpoint(stream, step),
+            output,
+            (done + step / forward.steps) / len(runs),
+        )
 
     def pool(self, problem: Problem, outputs: list[Arrays]) -> Findings:
-        pool, runs = outputs[0]["pool"], len(outputs[0]["estimates"])
-        for output in outputs[1:]:
-            pool = pooled(pool, runs, output["pool"], len(output["estimates"]))
-            runs += len(output["estimates"])
-        estimates = np.concatenate([output["estimates"] for output in outputs])
-        rows = pool[problem.series.first_step :]
-        diagnostics = {
-            "ess": rows[:, ESS].tolist(),
-            "log_likelihood": np.diff(rows[:, LOG_LIKELIHOOD], prepend=0.0).tolist(),
-            "resampling_rate": float(pool[1:, RESAMPLED].sum() / max(1, len(pool) - 1)),
-        }
-        fields = {**log_mean_likelihood(estimates), "diagnostics": diagnostics}
-        if self.summarize:
-            names = problem.model.states
-            statistics = (
-                rows[:, FIRST_STATISTIC : -len(names)].reshape(len(rows), -1, STATISTICS).copy()
-            )
-            between = rows[:, -len(names) :]
-            statistics[..., 1] += between
-            errors = np.sqrt(between / (runs - 1)) if runs > 1 else None
-            fields["states"] = summarise(names, statistics, problem.series, errors)
-        return Findings(
-            fields, {"log_likelihood": estimates}, collapse_warnings(problem, pool[:, ESS])
+        whole, rows = joined(outputs), slice(problem.series.first_step, None)
+        groups, sizes = (
+            whole["groups"],
+            np.array([len(group) for group in self._groups(problem)], float),
         )
+        ess, resampled = np.average(groups[..., [ESS, RESAMPLED]], 0, sizes).T
+        so_far = logsumexp(groups[..., LOG_LIKELIHOOD], 0, sizes[:, None] / self.replicates)
+        diagnostics = {
+            "ess": ess[rows].tolist(),
+            "log_likelihood": np.diff(so_far[rows], prepend=0.0).tolist(),
+            "resampling_rate": float(resampled[1:].sum() / max(1, len(resampled) - 1)),
+        }
+        each = groups[..., LOG_LIKELIHOOD] if len(groups) == self.replicates else None
+        fields = {**log_mean_likelihood(whole["estimates"], each), "diagnostics": diagnostics}
+        remedy = self.better_filter(problem.model)
+        warnings = collapse_warnings(problem, ess, remedy)
+        if self.replicates == 1:
+            warnings = warnings or bias_warnings(ess, resampled, self.particles, remedy)
+        if self.summarize:
+            statistics, errors = groups[0, :, FIRST_STATISTIC:], None
+            if self.replicates > 1:
+                weights, digests = (
+                    replicate_weights(groups[..., LOG_LIKELIHOOD], 0, sizes),
+                    digests_in(groups),
+                )
+                statistics, errors = (
+                    mixture(digests, weights),
+                    errors_of_means(digests[:, rows, :, 0], weights[:, rows]),
+                )
+                warnings = warnings or replicate_warnings(problem, weights, remedy)
+            statistics = statistics.reshape(len(ess), -1, STATISTICS)[rows]
+            fields["states"] = summarise(problem.model.states, statistics, problem.series, errors)
+        return Findings(fields, {"log_likelihood": whole["estimates"]}, warnings)

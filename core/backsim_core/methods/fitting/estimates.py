@@ -10,10 +10,12 @@ import numpy as np
 from backsim_core.algorithms.mle.plateaus import TO_A_LIMIT, BoundaryStatus
 from backsim_core.algorithms.mle.scale import Scale
 from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.replicates import log_mean_likelihood
+from backsim_core.algorithms.reports import Reports
 from backsim_core.errors import JobError
 from backsim_core.methods.filtering.diagnostics import collapse_warnings
 from backsim_core.methods.method import Findings
-from backsim_core.methods.summaries import by_name, log_mean_likelihood, summarise
+from backsim_core.methods.summaries import by_name, report_warnings, summarise
 from backsim_core.numerics.arrays import Floats
 from backsim_core.protocol.checkpoints import Arrays
 from backsim_core.protocol.result import JobWarning
@@ -72,6 +74,10 @@ def best_start(problem: Problem, tolerance: float, outputs: list[Arrays]) -> Fin
     scale, series, names = Scale(problem), problem.series, problem.free
     failures = [json.loads(own["failure"].tobytes()) for own in outputs if "failure" in own]
     optima = [Optimum(scale, output) for output in outputs if "failure" not in output]
+    # One start that finds no bound shows that the others' peaks are not the maximum.
+    for failure in failures:
+        if failure[0] == "unbounded_likelihood":
+            raise JobError(*failure)
     if not optima:
         raise JobError(*failures[0])
     best, rows = _best(optima), slice(series.first_step, None)
@@ -88,6 +94,7 @@ def best_start(problem: Problem, tolerance: float, outputs: list[Arrays]) -> Fin
         paths = best.found["paths"][rows].transpose(1, 2, 0)
         arrays |= by_name("states", problem.model.states, paths)
         warnings += collapse_warnings(problem, best.found["ess"])
+        warnings += report_warnings(Reports.restored(best.found))
     if failures:
         message = f"{len(failures)} of {len(outputs)} starts failed. The first: {failures[0][1]}"
         warnings.append(JobWarning(code="start_failed", message=message))
@@ -153,7 +160,8 @@ def _doubts(problem: Problem, tolerance: float, best: Optimum) -> Iterator[JobWa
     if not best.is_converged:
         distance = float(found["distance"])
         gap = f", about {distance:.2g} standard errors from the peak" * (distance < math.inf)
-        remedy = "Give a 'start', or fix a parameter that the data say little about"
+        article = "another" if problem.start else "a"
+        remedy = f"Give {article} 'start', or fix a parameter that the data say little about"
         message = (
             f"The fit stopped before it converged{gap}, so the estimates are not the maximum. "
             f"{remedy if found['may_move'] else 'Raise the option iterations'}."

@@ -117,6 +117,9 @@ class ParticleFit(FitMethod, ProposalMethod):
         """The steps whose particles an iteration holds at once."""
         return steps_kept(problem, particles)
 
+    def draws_per_row(self, findings: Findings) -> float:
+        return findings.fields["diagnostics"]["likelihood_particles"] * surface.FINAL_PASSES
+
     def wants_exact_proposal(self) -> bool:
         # It keeps the filter alive as an observation's noise shrinks.
         return True

@@ -15,6 +15,7 @@ from backsim_core.algorithms.mle.refinement import Refinement, Round, begin
 from backsim_core.algorithms.mle.scale import Scale
 from backsim_core.algorithms.mle.start import find_start
 from backsim_core.algorithms.mle.surface import PASS_WORK, Surface
+from backsim_core.algorithms.mle.unbounded import refuse_if_unbounded
 from backsim_core.algorithms.problem import Problem
 from backsim_core.errors import JobError
 from backsim_core.methods.fitting.options import FitOptions
@@ -134,6 +135,7 @@ class _Start:
 
     def _conclude(self, surface: Surface) -> Phase:
         state = self.state
+        refuse_if_unbounded(surface, state["point"])
         kept = ("iterations", "may_move", "particles", "saved/has_statistics")
         found = under("refinement", state) | {name: state[name] for name in kept if name in state}
         found |= surface.conclusion(state["point"])

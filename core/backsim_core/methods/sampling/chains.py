@@ -10,6 +10,7 @@ import numpy as np
 from backsim_core.algorithms.mcmc.chain import Chain
 from backsim_core.algorithms.problem import Problem
 from backsim_core.methods.method import Cost, Extendable, Findings, NextRound
+from backsim_core.methods.sampling.modes import mode_warnings
 from backsim_core.methods.sampling.options import ChainOptions
 from backsim_core.methods.sampling.posterior import Posterior, Remarks, final_state
 from backsim_core.numerics.running_moments import RunningMoments
@@ -19,6 +20,7 @@ from backsim_core.protocol.units import Slice, Unit, split
 
 _STORED_PATHS, _LEAST_STORED_PATHS, _STORED_NUMBERS = 2000, 200, 8_000_000
 _DRAWS, _FIRST_ROUND, _MOST_DRAWS = 10_000, 1000, 200_000
+_VISITS = 3
 _AUTOMATIC_ESS = 1000
 _MOST_AUTOMATIC_WORK = 4e10
 """About five minutes of one core."""
@@ -37,6 +39,10 @@ class ChainMethod(ChainOptions, Extendable):
     @abstractmethod
     def remarks(self, problem: Problem, states: list[Arrays]) -> Remarks:
         """From each chain's last checkpoint."""
+
+    def states_tried(self, particles: int) -> float:
+        """At each row. A chain must meet an event several times over to learn its chance."""
+        return particles * self.chains * self.lengths[1] / _VISITS
 
     def usual_warmup(self, parameters: int) -> int:
         return 1000
@@ -91,7 +97,7 @@ class ChainMethod(ChainOptions, Extendable):
             chain.start(budget)
         else:
             chain.restore(under("chain", state))
-            chain.iteration = int(state["iteration"])
+            chain.iteration, chain.modes = int(state["iteration"]), state["modes"]
             chain.stream[:], chain.renewals[:] = state["stream"], state["renewals"]
         states = chain.path[: len(model.states), :steps]
         of_states = RunningMoments(states.shape, state and under("states", state))
@@ -122,6 +128,7 @@ class ChainMethod(ChainOptions, Extendable):
             "iteration": np.array(chain.iteration),
             "stream": chain.stream,
             "renewals": chain.renewals,
+            "modes": chain.modes,
         }
         state |= prefixed("states", of_states.checkpoint())
         state |= prefixed(
@@ -130,7 +137,7 @@ class ChainMethod(ChainOptions, Extendable):
         if chain.iteration < iterations:
             state["parameter_moments"] = of_parameters
             return Slice(state, output, chain.iteration / iterations, interim=interim)
-        state["undefined"] = np.frombuffer(chain.undefined_report().encode(), np.uint8)
+        state |= chain.reports().checkpoint()
         # Named by the draws so far, so that the states of successive rounds are not joined.
         return Slice(None, output | prefixed(f"after/{self.draws}", state), 1.0, interim=interim)
 
@@ -141,11 +148,12 @@ class ChainMethod(ChainOptions, Extendable):
             self.max_draws or 0,
         )
         shortfall = posterior.shortfall()
-        if shortfall > 1 and draws < most:
+        if shortfall > 1 and draws < most and not posterior.is_hopeless():
             wanted = math.ceil(draws * min(max(1.15 * shortfall, 1.3), 5) / 100) * 100
             return self.extend(problem, outputs, min(wanted, most) - draws)
         states = [under("chain", state) for state in posterior.finals]
-        return posterior.findings(self.remarks(problem, states))
+        modes = mode_warnings(problem, posterior, lambda: self.new_chain(problem, 0).objective())
+        return posterior.findings(self.remarks(problem, states), modes)
 
     def extend(self, problem: Problem, outputs: list[Arrays], draws: int) -> NextRound:
         states, done = [final_state(self, output) for output in outputs], sum(self.lengths)

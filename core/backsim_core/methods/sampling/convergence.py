@@ -62,8 +62,6 @@ def mixing_warnings(
         enough = wanted_ess or _LEAST_ESS_PER_CHAIN * min(len(draws[name]), 4)
         if summary.r_hat is None or summary.ess_bulk is None:
             faults.append(f"{name} never moved or has too few draws to judge")
-        elif summary.r_hat > _SEPARATE_R_HAT and _mix_alone(name, draws[name]):
-            return [_different_modes(name, draws[name])]
         elif summary.r_hat >= _HIGHEST_R_HAT:
             faults.append(f"{name} has R-hat {summary.r_hat:.3f}")
         elif summary.ess_bulk < enough:
@@ -78,16 +76,18 @@ def mixing_warnings(
     return [JobWarning(code="poor_mixing", message=message)]
 
 
-def _mix_alone(name: str, draws: ChainDraws) -> bool:
+def has_settled_apart(name: str, summary: PosteriorSummary, draws: ChainDraws) -> bool:
+    """Whether each chain mixes well on its own, and yet they disagree."""
+    if (summary.r_hat or 0) <= _SEPARATE_R_HAT:
+        return False
     alone = (posterior_summary(name, chain[None]) for chain in draws)
-    return all((summary.ess_bulk or 0) > _LEAST_ESS_PER_CHAIN / 2 for summary in alone)
+    return all((own.ess_bulk or 0) > _LEAST_ESS_PER_CHAIN / 2 for own in alone)
 
 
-def _different_modes(name: str, draws: ChainDraws) -> JobWarning:
-    centres = ", ".join(f"{mean:.4g}" for mean in draws.mean(axis=1)[:8])
-    message = (
-        f"Each chain has settled, but in different places: the means of {name} are {centres}. "
-        "Their mix is arbitrary. Rule out all but one mode with a prior (on a sign or an order, "
-        "say), or give 'start'."
+def cannot_converge(summaries: Mapping[str, PosteriorSummary], growth: float) -> bool:
+    """Whether chains that disagree would be worth little even at `growth` times their length."""
+    return any(
+        (summary.r_hat or np.inf) > _SEPARATE_R_HAT
+        and growth * (summary.ess_bulk or 0) < 4 * _LEAST_ESS_PER_CHAIN
+        for summary in summaries.values()
     )
-    return JobWarning(code="different_modes", message=message)

@@ -24,7 +24,7 @@ from backsim_core.algorithms.smc.forward_pass import working_bytes
 from backsim_core.errors import JobError
 from backsim_core.methods.filtering.options import ProposalMethod
 from backsim_core.methods.filtering.truncation import TruncationOptions
-from backsim_core.methods.method import Cost, Count
+from backsim_core.methods.method import Cost, Count, Findings
 from backsim_core.methods.pilot import Offer, Pilot
 from backsim_core.methods.sampling.chains import ChainMethod, affordable_lengths
 from backsim_core.methods.sampling.posterior import Remarks
@@ -56,6 +56,9 @@ class GibbsMethod(ChainMethod, ProposalMethod):
     def remedy(self, problem: Problem) -> str:
         other = "pmmh" if problem.task == "sample" else "pimh"
         return f"use {self.better_filter(problem.model)}, or {other}"
+
+    def draws_per_row(self, findings: Findings) -> float:
+        return self.states_tried(self.particles)
 
     def new_chain(self, problem: Problem, serial: int) -> Chain:
         return GibbsChain(problem, serial, self.lengths[0], self.sweep(problem), self.interweave)

@@ -19,7 +19,7 @@ from backsim_core.errors import JobError
 from backsim_core.methods.filtering.options import FilterMethod
 from backsim_core.methods.filtering.particle_filter import ParticleFilter
 from backsim_core.methods.filtering.truncation import TruncationOptions
-from backsim_core.methods.method import Cost, Count, Method, Recommendation
+from backsim_core.methods.method import Cost, Count, Findings, Method, Recommendation
 from backsim_core.methods.pilot import PILOT_STREAM, FilterKind, FilterTrial, Piloted
 from backsim_core.methods.recommendations import if_no_transition_density
 from backsim_core.methods.sampling.chains import affordable_lengths
@@ -76,6 +76,9 @@ class ParticleMetropolis(RandomWalkMethod, FilterMethod, TruncationOptions, Pilo
         return ParticleLikelihood(
             forward, self.states, paths, self.noise_correlation, self.rows_weighed
         )
+
+    def draws_per_row(self, findings: Findings) -> float:
+        return self.states_tried(self.particles or 1)
 
     def new_chain(self, problem: Problem, serial: int) -> Chain:
         particles = self.particles or LEAST_PARTICLES

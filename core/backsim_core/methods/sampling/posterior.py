@@ -1,22 +1,27 @@
 """The result of a set of chains."""
 
 from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from operator import or_
 from typing import Annotated, Any
 
 import numpy as np
 
 from backsim_core.algorithms.problem import Problem, by_leaf
+from backsim_core.algorithms.reports import Reports
 from backsim_core.algorithms.statistics import statistics_of
 from backsim_core.ir.expressions import Expr, evaluate
 from backsim_core.methods.method import Findings
 from backsim_core.methods.sampling.convergence import (
+    cannot_converge,
+    has_settled_apart,
     have_converged,
     least_ess,
     mixing_warnings,
     posterior_summary,
 )
 from backsim_core.methods.sampling.options import ChainOptions
-from backsim_core.methods.summaries import by_name, summarise
+from backsim_core.methods.summaries import by_name, report_warnings, summarise
 from backsim_core.model.structure import reads_any
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.running_moments import RunningMoments
@@ -46,9 +51,9 @@ class Posterior:
         self._problem, self._options, self._outputs = problem, options, outputs
         self.finals = [final_state(options, output) for output in outputs]
         self._parameters = np.stack([output["parameters"] for output in outputs])
-        self._draws = _named_draws(problem, self._parameters)
+        self.draws = _named_draws(problem, self._parameters)
         self._summaries = {
-            name: posterior_summary(name, draws) for name, draws in self._draws.items()
+            name: posterior_summary(name, draws) for name, draws in self.draws.items()
         }
         self._free = {name: self._summaries[name] for name in problem.free}
         chains = [RunningMoments((), under("states", state)) for state in self.finals]
@@ -82,7 +87,26 @@ class Posterior:
             factor = max(factor, (share / options.target_mcse) ** 2)
         return float(factor if have_converged(self._free) else max(factor, 1.5))
 
-    def findings(self, remarks: Remarks) -> Findings:
+    @cached_property
+    def settled_apart(self) -> str | None:
+        """A parameter on which the chains have settled in different places, if there is one."""
+        apart = (
+            name
+            for name, found in self._free.items()
+            if has_settled_apart(name, found, self.draws[name])
+        )
+        return next(apart, None)
+
+    @property
+    def has_converged(self) -> bool:
+        return have_converged(self._free)
+
+    def is_hopeless(self) -> bool:
+        """Whether more draws would only spend time."""
+        growth = (self._options.max_draws or 0) / self._options.lengths[1]
+        return bool(self.settled_apart) or cannot_converge(self._free, growth)
+
+    def findings(self, remarks: Remarks, mode_warnings: list[JobWarning]) -> Findings:
         problem = self._problem
         options, series, names = self._options, problem.series, problem.model.states
         kept = self._outputs[0]["path_draws"] % options.thinning == 0
@@ -103,12 +127,13 @@ class Posterior:
             },
         }
         arrays = by_name("states", names, paths.transpose(2, 0, 1, 3))
-        arrays |= by_name("parameters", list(self._draws), self._draws.values())
+        arrays |= by_name("parameters", list(self.draws), self.draws.values())
         arrays["path_draws"] = self._outputs[0]["path_draws"][kept]
         warnings = [
-            *self._mixing_warnings(remarks.remedy),
+            *mode_warnings,
+            *([] if self.settled_apart else self._mixing_warnings(remarks.remedy)),
             *self._path_warnings(update_rates, remarks.remedy),
-            *self._undefined_warnings(),
+            *report_warnings(reduce(or_, map(Reports.restored, self.finals))),
             *remarks.warnings,
         ]
         ends = np.concatenate([output["ends"][kept] for output in self._outputs]).T
@@ -118,7 +143,7 @@ class Posterior:
         options = self._options
         longer = "'max_draws'" if self.shortfall() else "'draws'"
         advice = f"Raise {longer} and 'warmup', or {remedy}."
-        found = mixing_warnings(self._free, self._draws, options.target_ess, advice)
+        found = mixing_warnings(self._free, self.draws, options.target_ess, advice)
         worst = np.unravel_index(np.argmin(self._state_ess), self._state_ess.shape)
         if not found and not self._state_ess[worst] >= min(2 * self._batches, _LEAST_STATE_ESS):
             place = self._problem.series.place(int(worst[0]) + self._problem.series.first_step)
@@ -128,7 +153,7 @@ class Posterior:
             )
             found.append(JobWarning(code="poor_mixing", message=message))
         if self.shortfall() > 1:
-            message = f"The chains reached 'max_draws' short of their target. {advice}"
+            message = f"The chains could not reach their target within 'max_draws'. {advice}"
             found.append(JobWarning(code="target_not_reached", message=message))
         return found
 
@@ -145,23 +170,20 @@ class Posterior:
         )
         return [JobWarning(code="collapsed_paths", message=message)]
 
-    def _undefined_warnings(self) -> list[JobWarning]:
-        report = max((state["undefined"].tobytes().decode() for state in self.finals), key=len)
-        message = (
-            "The model is undefined for some parameter values that the priors allow, and these "
-            f"were given no probability. Narrow the priors to say so. {report}"
-        )
-        return [JobWarning(code="undefined_density", message=message)] if report else []
-
 
 def _errors_of_means(chains: list[RunningMoments]) -> tuple[Floats, int]:
-    """By batch means, and the number of batches, which is the least ESS that they can show."""
-    batches = np.concatenate([chain.batch_means()[0] for chain in chains])
+    """By batch means, and the number of batches, which is about the least ESS that they show."""
+    by_chain = np.array([chain.batch_means()[0] for chain in chains])
+    gaps, count = by_chain - by_chain.mean(axis=(0, 1)), by_chain.shape[0] * by_chain.shape[1]
+    # Neighbouring batches are still somewhat alike, which their variance alone leaves out.
+    squares = (gaps**2).sum(axis=(0, 1)) + 2 * np.maximum(
+        (gaps[:, 1:] * gaps[:, :-1]).sum(axis=(0, 1)), 0
+    )
     share = chains[0].batch_means()[1] / (chains[0].count * len(chains))
-    variance = batches.var(axis=0) * share * np.float64(len(batches)) / (len(batches) - 1)
+    variance = squares * share / np.float64(count - 1)
     # Batches are not independent in chains that are stuck, and then only whole chains are.
     between = np.var([chain.mean for chain in chains], axis=0) / max(len(chains) - 1, 1)
-    return np.sqrt(np.where(between > 3 * variance, between, variance)), len(batches)
+    return np.sqrt(np.where(between > 3 * variance, between, variance)), count
 
 
 def _named_draws(

@@ -128,7 +128,7 @@ class Ffbsi(TrajectorySmoother, TruncationOptions, Piloted):
         return 10 + min(exhaustive, 30) + (exhaustive / (1 + self.trials) if self.trials else 0)
 
     def needs_lineage(self) -> bool:
-        return self.backward == "mh"
+        return self.backward == "mh" or self.truncation == "adaptive"
 
     def own_warnings(self, problem: Problem, outputs: list[Arrays]) -> list[JobWarning]:
         return self.truncation_warnings(problem)

@@ -1,5 +1,6 @@
 """What the results of all particle smoothers share."""
 
+import math
 from collections.abc import Sequence
 from typing import Annotated, Any
 
@@ -7,9 +8,18 @@ import numpy as np
 from pydantic import Field
 
 from backsim_core.algorithms.problem import Problem
-from backsim_core.methods.filtering.diagnostics import collapse_warnings
+from backsim_core.algorithms.replicates import (
+    errors_of_means,
+    log_mean_likelihood,
+    replicate_weights,
+)
+from backsim_core.methods.filtering.diagnostics import (
+    COLLAPSED_ESS,
+    collapse_warnings,
+    replicate_warnings,
+)
 from backsim_core.methods.method import Count, Findings, Method
-from backsim_core.methods.summaries import errors_of_means, log_mean_likelihood, summarise
+from backsim_core.methods.summaries import summarise
 from backsim_core.model.model import Draw, Model
 from backsim_core.model.structure import no_transition_density, transition_and_observation_factors
 from backsim_core.numerics.arrays import Floats
@@ -17,25 +27,35 @@ from backsim_core.protocol.checkpoints import Arrays
 from backsim_core.protocol.result import JobWarning
 
 Replicates = Annotated[Count, Field(le=256)]
-_COLLAPSED_ESS = 10
+
+
+def pass_weights(
+    passes: list[Arrays], ahead: float = math.inf
+) -> Annotated[Floats, "replicate step"]:
+    """`passes` holds the `filter_output` of each forward pass."""
+    return replicate_weights(np.array([output["log_likelihoods"] for output in passes]), ahead)
 
 
 def smoothed_findings(
     problem: Problem,
     passes: list[Arrays],
+    weights: Annotated[Floats, "replicate step"],
+    means: Annotated[Floats, "replicate row state"],
     statistics: Annotated[Floats, "row state statistic"],
-    diagnostics: dict[str, Any],
-    means: Sequence[Floats] | Floats,
+    remedy: str,
 ) -> Findings:
-    """`passes` holds the `filter_output` of each forward pass, and `means` its states' means."""
-    series = problem.series
-    ess = np.mean([output["ess"] for output in passes], axis=0)
+    series, ess = problem.series, np.mean([output["ess"] for output in passes], axis=0)
+    errors = errors_of_means(means, weights[:, series.first_step :])
+    so_far = np.array([output["log_likelihoods"] for output in passes])
     fields = {
-        **log_mean_likelihood(np.concatenate([output["estimate"] for output in passes])),
-        "states": summarise(problem.model.states, statistics, series, errors_of_means(means)),
-        "diagnostics": {"ess": ess[series.first_step :].tolist(), **diagnostics},
+        **log_mean_likelihood(so_far[:, -1], so_far),
+        "states": summarise(problem.model.states, statistics, series, errors),
+        "diagnostics": {"ess": ess[series.first_step :].tolist()},
     }
-    return Findings(fields, {}, collapse_warnings(problem, ess))
+    warnings = collapse_warnings(problem, ess, remedy) or replicate_warnings(
+        problem, weights, remedy
+    )
+    return Findings(fields, {}, warnings)
 
 
 def diversity(distinct: Annotated[Floats, "row"], ess: Annotated[Floats, "row"]) -> dict[str, Any]:
@@ -46,7 +66,7 @@ def collapsed_paths(
     problem: Problem, ess: Annotated[Floats, "row"], draws: int, remedy: str
 ) -> list[JobWarning]:
     """`ess` is by row. A handful of `draws` cannot show that more would have been alike."""
-    least = min(_COLLAPSED_ESS, draws / 3)
+    least = min(COLLAPSED_ESS, draws / 3)
     rows, worst = np.count_nonzero(ess < least), int(np.argmin(ess))
     if not rows:
         return []

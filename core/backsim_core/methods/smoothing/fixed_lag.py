@@ -25,12 +25,15 @@ class FixedLag(MarginalSmoother):
     )
 
     warm_up = ({"particles": 16},)
-    collapse_remedy = "Use more particles or a shorter lag."
+    collapse_remedy = "Use {}, or a shorter lag."
 
     def smooth(self, problem: Problem, replicate: int, report: Callable[[float], None]) -> Arrays:
         return fixed_lag_smoother(
             problem, self.settings(self.particles), self.lag, replicate, report
         )
+
+    def rows_ahead(self) -> float:
+        return self.lag
 
     def replicate_cost(self, problem: Problem) -> Cost:
         lag, piece = spans(problem.series.steps, self.particles, self.lag)

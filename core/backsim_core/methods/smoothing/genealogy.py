@@ -14,9 +14,7 @@ class Genealogy(TrajectorySmoother):
 
     model_config = example(name="genealogy", particles=100_000)
     name: Literal["genealogy"] = "genealogy"
-    collapse_remedy: ClassVar[str] = (
-        "Use more particles or replicates, or fixed_lag, or ffbsi if the model allows it."
-    )
+    collapse_remedy: ClassVar[str] = "Use {}, more replicates, fixed_lag or ffbsi."
 
     def sampler(self, forward: ForwardPass, trajectories: int) -> BackwardSampler:
         return BackwardSampler(forward, trajectories)

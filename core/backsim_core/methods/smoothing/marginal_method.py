@@ -3,6 +3,7 @@
 Each row's weights need the next one's, so a unit is a whole replicate. It has no checkpoint.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import ClassVar
@@ -11,6 +12,7 @@ import numpy as np
 from pydantic import Field
 
 from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.replicates import mixture
 from backsim_core.algorithms.smoothing.history import WEIGHT_WORK, history_bytes, steps_kept
 from backsim_core.algorithms.smoothing.marginal_smoothers import BackwardRecursion
 from backsim_core.algorithms.smoothing.marginals import DISTINCT, ESS, FIRST_STATISTIC
@@ -21,9 +23,10 @@ from backsim_core.methods.smoothing.findings import (
     Replicates,
     collapsed_paths,
     diversity,
+    pass_weights,
     smoothed_findings,
 )
-from backsim_core.numerics.moments import STATISTICS
+from backsim_core.numerics.moments import DIGEST
 from backsim_core.protocol.budget import Budget
 from backsim_core.protocol.checkpoints import Arrays
 from backsim_core.protocol.result import JobWarning
@@ -36,7 +39,8 @@ class MarginalSmoother(ForwardMethod):
     replicates: Replicates = Field(1, description="Independent runs, pooled.")
 
     tasks = ("smooth",)
-    collapse_remedy: ClassVar[str] = "Use more particles."
+    collapse_remedy: ClassVar[str] = "Use {}."
+    """With a place for what would make the filter better."""
 
     @abstractmethod
     def smooth(self, problem: Problem, replicate: int, report: Callable[[float], None]) -> Arrays:
@@ -45,12 +49,16 @@ class MarginalSmoother(ForwardMethod):
     @abstractmethod
     def replicate_cost(self, problem: Problem) -> Cost: ...
 
+    def rows_ahead(self) -> float:
+        """How many later rows inform each state."""
+        return math.inf
+
     def own_warnings(self) -> list[JobWarning]:
         return []
 
     def cost(self, problem: Problem) -> Cost:
         one = self.replicate_cost(problem)
-        combined = self.replicates * problem.series.steps * 120 * (len(problem.model.states) + 1)
+        combined = self.replicates * problem.series.steps * 250 * (len(problem.model.states) + 1)
         return Cost(max(one.memory_bytes, combined), self.replicates * one.work, one.remedy)
 
     def plan(self, problem: Problem) -> list[Unit]:
@@ -62,19 +70,23 @@ class MarginalSmoother(ForwardMethod):
     def pool(self, problem: Problem, outputs: list[Arrays]) -> Findings:
         series = problem.series
         marginals = np.array([output["marginals"][series.first_step :] for output in outputs])
-        runs = marginals[:, :, FIRST_STATISTIC:].reshape(len(outputs), series.rows, -1, STATISTICS)
-        # The moments are those of the replicates' mixture; the quantiles are averaged.
-        with np.errstate(all="ignore"):
-            statistics = runs.mean(axis=0)
-            statistics[..., 1] += runs[..., 0].var(axis=0)
+        digests = marginals[:, :, FIRST_STATISTIC:].reshape(
+            len(outputs), series.rows, -1, 2 + len(DIGEST)
+        )
+        weights = pass_weights(outputs, self.rows_ahead())
+        statistics = mixture(digests, weights[:, series.first_step :])
         ess = len(outputs) / (1 / marginals[:, :, ESS]).mean(axis=0)
         diagnostics = diversity(marginals[:, :, DISTINCT].sum(axis=0), ess)
         if "acceptance_rate" in outputs[0]:
             diagnostics["acceptance_rate"] = float(
                 np.mean([run["acceptance_rate"] for run in outputs])
             )
-        found = smoothed_findings(problem, outputs, statistics, diagnostics, runs[..., 0])
-        found.warnings += collapsed_paths(problem, ess, self.particles, self.collapse_remedy)
+        remedy = self.better_filter(problem.model)
+        found = smoothed_findings(problem, outputs, weights, digests[..., 0], statistics, remedy)
+        found.fields["diagnostics"] |= diagnostics
+        found.warnings += collapsed_paths(
+            problem, ess, self.particles, self.collapse_remedy.format(remedy)
+        )
         found.warnings += self.own_warnings()
         return found
 

@@ -23,7 +23,7 @@ class MhFfbp(TrajectorySmoother, NeedsTransitionDensity):
     name: Literal["mh_ffbp"] = "mh_ffbp"
     steps: Count = Field(20, description="Metropolis-Hastings moves for each state.")
     warm_up = ({"particles": 16, "steps": 1},)
-    collapse_remedy: ClassVar[str] = "Use more steps or particles, or the proposal 'linearized'."
+    collapse_remedy: ClassVar[str] = "Use more steps, or {}."
 
     def sampler(self, forward: ForwardPass, trajectories: int) -> BackwardSampler:
         return FfbpSampler(forward, trajectories, self.steps)

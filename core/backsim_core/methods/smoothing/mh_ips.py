@@ -30,9 +30,7 @@ class MhIps(TrajectorySmoother, NeedsTransitionDensity):
     model_config = example(name="mh_ips", particles=5000, steps=50)
     name: Literal["mh_ips"] = "mh_ips"
     steps: Count = Field(50, description="Sweeps over the rows.")
-    collapse_remedy: ClassVar[str] = (
-        "Use more steps or particles, the proposal 'linearized', or ffbsi."
-    )
+    collapse_remedy: ClassVar[str] = "Use more steps, {}, or ffbsi."
     keeps_slots: ClassVar[bool] = True
 
     def sampler(self, forward: ForwardPass, trajectories: int) -> BackwardSampler:
@@ -51,13 +49,14 @@ class MhIps(TrajectorySmoother, NeedsTransitionDensity):
         # The share of the variance that the start explains is worth only as many draws as it.
         ancestors = self.diversity_of(problem, [output["lineage"] for output in outputs])[1]
         ess = 1 / (remembered / ancestors + (1 - remembered) / self.trajectories)
-        bunched = collapsed_paths(problem, ess, self.trajectories, self.collapse_remedy)
+        remedy = self.collapse_remedy.format(self.better_filter(problem.model))
+        bunched = collapsed_paths(problem, ess, self.trajectories, remedy)
         # Paths with a single ancestor show no such share, but their variance goes on growing.
         if bunched or shares.min() >= _SETTLED - 1.5 / math.sqrt(self.trajectories):
             return bunched
         message = (
             f"The paths of '{problem.model.states[int(shares.argmin())]}' were still spreading out "
             f"from their few ancestors in the last half of the {self.steps} sweep(s), so their "
-            f"spread is too small. {self.collapse_remedy}"
+            f"spread is too small. {remedy}"
         )
         return [JobWarning(code="collapsed_paths", message=message)]

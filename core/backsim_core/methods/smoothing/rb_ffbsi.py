@@ -14,6 +14,7 @@ from backsim_core.algorithms.rao_blackwell.backward import (
     MarginalMetropolisSampler,
 )
 from backsim_core.algorithms.rao_blackwell.steps import cannot_weigh_backward
+from backsim_core.algorithms.replicates import mixture_moments
 from backsim_core.algorithms.smc.forward_pass import ForwardPass
 from backsim_core.algorithms.smoothing.backward_sampler import BackwardSampler
 from backsim_core.errors import JobError
@@ -21,6 +22,7 @@ from backsim_core.methods.filtering.rao_blackwell import RaoBlackwellised, with_
 from backsim_core.methods.filtering.rb_particle_filter import RbParticleFilter
 from backsim_core.methods.method import Cost, Count, Findings, example
 from backsim_core.methods.pilot import USUAL, Candidate, FilterKind, Pilot, Piloted
+from backsim_core.methods.smoothing.findings import pass_weights
 from backsim_core.methods.smoothing.trajectories import TrajectorySmoother, smoother_offer
 from backsim_core.model.equations import linear_system
 from backsim_core.model.linear import linear_states
@@ -86,16 +88,18 @@ class RbFfbsi(RaoBlackwellised, TrajectorySmoother, Piloted):
     def pool(self, problem: Problem, outputs: list[Arrays]) -> Findings:
         findings = super().pool(problem, outputs)
         findings.fields["diagnostics"]["marginalized"] = linear_states(problem.model)
-        _use_mixture_moments(problem, outputs, findings.fields["states"])
+        _use_mixture_moments(problem, outputs, self.replicates or 1, findings.fields["states"])
         return findings
 
 
-def _use_mixture_moments(problem: Problem, outputs: list[Arrays], states: Any) -> None:
+def _use_mixture_moments(
+    problem: Problem, outputs: list[Arrays], replicates: int, states: Any
+) -> None:
     """In place of the moments of the draws, which still give the quantiles."""
-    sizes = [output["paths"].shape[-1] for output in outputs]
+    batches = len(outputs) // replicates
+    shares = np.tile(pass_weights(outputs[:replicates]), (batches, 1))[..., None] / batches
     means, variances = np.stack([output["moments"] for output in outputs], axis=1)
-    mean = np.average(means, 0, sizes)
-    variance = np.average(variances + (means - mean) ** 2, 0, sizes)
+    mean, variance = mixture_moments(means, variances, shares)
     for name in linear_states(problem.model):
         place = slice(problem.series.first_step, None), problem.model.states.index(name)
         states[name].update(mean=mean[place].tolist(), sd=np.sqrt(variance[place]).tolist())

@@ -7,12 +7,13 @@ one, and has no checkpoint, since that would be the whole particle history.
 import math
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field
 
 from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.replicates import effective_replicates
 from backsim_core.algorithms.smc.ancestor_sampling import tally_diagnostics
 from backsim_core.algorithms.smc.forward_pass import ForwardPass
 from backsim_core.algorithms.smoothing.backward_sampler import BackwardSampler
@@ -35,6 +36,7 @@ from backsim_core.methods.smoothing.findings import (
     Replicates,
     collapsed_paths,
     diversity,
+    pass_weights,
     smoothed_findings,
 )
 from backsim_core.methods.summaries import by_name
@@ -49,6 +51,8 @@ from backsim_core.protocol.units import Slice, Unit, split
 _MOST_BATCHES = 64
 # A batch can take several times the work foreseen, and a worker idles while the last one ends.
 _BATCH_WORK = UNIT_WORK / 4
+_EVEN = 0.9
+"""With this share of the replicates effective, resampling would cost more than it mends."""
 _USUAL_TRAJECTORIES, _STORED_NUMBERS = 2048, 10_000_000
 
 
@@ -62,7 +66,8 @@ class TrajectorySmoother(ForwardMethod):
         "By default, one for each batch.",
     )
     tasks = ("smooth",)
-    collapse_remedy: ClassVar[str] = "Use more particles."
+    collapse_remedy: ClassVar[str] = "Use {}."
+    """With a place for what would make the filter better."""
     keeps_slots: ClassVar[bool] = False
     """Whether a trajectory holds all that its rows drew, and not only the states."""
 
@@ -147,29 +152,25 @@ class TrajectorySmoother(ForwardMethod):
         ).tolist()
         if trials:
             diagnostics["acceptance_rate"] = accepted / trials
-        if not self.needs_lineage():
+        if exhaustive or not self.needs_lineage():
             draws = max(1, (series.steps - 1) * self.trajectories)
             diagnostics["exhaustive_share"] = exhaustive / draws
         if "rows_weighed" in outputs[0]:
             diagnostics |= tally_diagnostics(
                 np.sum([output["rows_weighed"] for output in outputs], axis=0)
             )
-        means = [
-            np.mean(
-                [batch["paths"][rows].mean(axis=-1) for batch in outputs[first::replicates]], axis=0
-            )
-            for first in range(replicates if replicates > 1 else 0)
-        ]
-        found = smoothed_findings(
-            problem,
-            outputs[:replicates],
-            trajectory_statistics(padded_paths, self.trajectories),
-            diagnostics,
-            means,
-        )
-        found.arrays = by_name("states", problem.model.states, paths.transpose(1, 2, 0))
+        sizes = [output["paths"].shape[-1] for output in outputs]
+        replicate_of = np.repeat(np.arange(len(outputs), dtype=np.int32) % replicates, sizes)
+        weights, remedy = pass_weights(outputs[:replicates]), self.better_filter(problem.model)
+        batch_means = np.array([output["paths"][rows].mean(axis=-1) for output in outputs])
+        means = batch_means.reshape(-1, replicates, *batch_means.shape[1:]).mean(axis=0)
+        statistics = trajectory_statistics(padded_paths, replicate_of, weights[:, rows])
+        found = smoothed_findings(problem, outputs[:replicates], weights, means, statistics, remedy)
+        found.fields["diagnostics"] |= diagnostics
+        kept = paths[..., _equally_weighted(replicate_of, weights)]
+        found.arrays = by_name("states", problem.model.states, kept.transpose(1, 2, 0))
         found.warnings += collapsed_paths(
-            problem, ess, self.trajectories, self.collapse_remedy
+            problem, ess, self.trajectories, self.collapse_remedy.format(remedy)
         ) or self.own_warnings(problem, outputs)
         return found
 
@@ -192,6 +193,17 @@ class TrajectorySmoother(ForwardMethod):
         )
         # A power of two divides evenly among the usual numbers of workers.
         return 1 << int(max(1, min(worthwhile, self.trajectories, _MOST_BATCHES))).bit_length() - 1
+
+
+def _equally_weighted(
+    replicate_of: Annotated[Indices, "trajectory"], weights: Annotated[Floats, "replicate step"]
+) -> Any:
+    """Which trajectories to store: all, or a systematic sample by the most uneven weights."""
+    effective, count = effective_replicates(weights), len(replicate_of)
+    if effective.min() >= _EVEN * len(weights):
+        return slice(None)
+    passed = (weights[:, effective.argmin()] / np.bincount(replicate_of))[replicate_of].cumsum()
+    return passed.searchsorted((np.arange(count) + 0.5) / count * passed[-1])
 
 
 def smoother_offer(problem: Problem, found: FilterTrial) -> Offer:

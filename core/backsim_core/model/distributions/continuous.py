@@ -1,11 +1,11 @@
 """Distributions of one real number."""
 
 import math
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from backsim_core.ir.expressions import (
+    ZERO,
     Expr,
     Operand,
     apply,
@@ -23,10 +23,14 @@ from backsim_core.ir.expressions import (
     where,
 )
 from backsim_core.model.distributions.entry import (
+    ALMOST_ONE,
+    HUGE,
     LOG_ROOT_TWO_PI,
     NON_NEGATIVE,
     POSITIVE,
     REAL,
+    RESOLUTION,
+    TINY,
     Argument,
     Distribution,
     Form,
@@ -36,8 +40,12 @@ from backsim_core.model.distributions.entry import (
 )
 
 Terms = Sequence[Operand]
-# Draws that would round onto an open end of their support are kept just inside it.
-_TINY, _ALMOST_ONE = sys.float_info.min, 1 - sys.float_info.epsilon / 2
+_LARGEST_SHAPE = 1e11
+"""Beyond this, the terms of a gamma or beta log density cancel to less than three decimals."""
+_WIDEST = 1e9
+"""In scales. A longer step has less chance than any job could afford to meet."""
+_LEVEL_WITHIN = 1e-5
+"""Over an interval this short, in sds and in its own rate of decay, a normal is uniform."""
 _PRECISION = Form("precision", POSITIVE, lambda precision: 1 / sqrt(precision))
 _SD = argument("sd", NON_NEGATIVE, Form("var", NON_NEGATIVE, sqrt), _PRECISION)
 _POSITIVE_SD = argument("sd", POSITIVE, Form("var", POSITIVE, sqrt), _PRECISION)
@@ -75,6 +83,7 @@ def _location_scale(
     standard_draw: Callable[..., Expr],
     log_peak: Callable[..., Operand],
     log_fall: Callable[..., Expr],
+    is_heavy_tailed: bool = False,
 ) -> Distribution:
     """A family whose last two arguments are its mode and scale; the others go to the functions.
 
@@ -91,6 +100,9 @@ def _location_scale(
         standardised = (x - given[-2]) * (1 / given[-1])
         return [*log_bound(x, *given), log_fall(standardised, *given[:-2])]
 
+    def widened(noise: Noise, *given: Expr) -> Sequence[Expr]:
+        return *given[:-1], given[-1] * exp(math.log(_WIDEST) * noise.uniform())
+
     return Distribution(
         name,
         arguments,
@@ -98,6 +110,8 @@ def _location_scale(
         log_density,
         log_bound,
         location=len(arguments) - 2,
+        widened=widened if is_heavy_tailed else None,
+        is_resolved=lambda x, *given: given[-1] > RESOLUTION * abs(x),
         density_requires=_has_spread,
     )
 
@@ -125,9 +139,14 @@ def _laplace_draw(noise: Noise) -> Expr:
     return where(u < 0.5, 1, -1) * log(2 * minimum(u, 1 - u))
 
 
+def _at_least_one(log_peak: Expr) -> Expr:
+    """For a bound that is divided by the distance to a limit: a clamped draw may be certain."""
+    return maximum(log_peak, 0)
+
+
 def _gamma_peak(shape: Expr) -> Expr:
     """The largest that x times a gamma or inverse gamma density gets, over all rates."""
-    return shape * (log(shape) - 1) - lgamma(shape)
+    return _at_least_one(shape * (log(shape) - 1) - lgamma(shape))
 
 
 def _log_beta(a: Expr, b: Expr) -> Expr:
@@ -150,15 +169,27 @@ def _truncation(mean: Expr, sd: Expr, low: Expr, high: Expr) -> tuple[Expr, Expr
     return where(mirrored, -1, 1), top, apply("log_ndtr", where(mirrored, -above, below)) - top
 
 
+def _is_level(mean: Expr, sd: Expr, low: Expr, high: Expr) -> Expr:
+    """Where it is, the cdfs at the two ends differ by little more than rounding."""
+    if math.isinf(low.number or 0) or math.isinf(high.number or 0):
+        return ZERO
+    return (high - low) * maximum(sd, abs(low - mean)) < _LEVEL_WITHIN * sd * sd
+
+
 def _truncated_draw(noise: Noise, mean: Expr, sd: Expr, low: Expr, high: Expr) -> Expr:
     sign, top, drop = _truncation(mean, sd, low, high)
-    z = apply("ndtri_exp", top + log1p(noise.uniform() * expm1(drop)))
-    return minimum(maximum(mean + sign * sd * z, low), high)
+    u = noise.uniform()
+    z = apply("ndtri_exp", top + log1p(u * expm1(drop)))
+    drawn = where(_is_level(mean, sd, low, high), low + (high - low) * u, mean + sign * sd * z)
+    return minimum(maximum(drawn, low), high)
 
 
 def _truncated_density(x: Expr, mean: Expr, sd: Expr, low: Expr, high: Expr) -> Terms:
     _, top, drop = _truncation(mean, sd, low, high)
-    return [*_NORMAL.log_density(x, mean, sd), -top, -log(-expm1(drop))]
+    middle = (0.5 * (low + high) - mean) / sd
+    by_midpoint = log((high - low) / sd) - LOG_ROOT_TWO_PI - 0.5 * middle * middle
+    log_mass = where(_is_level(mean, sd, low, high), by_midpoint, top + log(-expm1(drop)))
+    return [*_NORMAL.log_density(x, mean, sd), -log_mass]
 
 
 def wrapped(angle: Expr) -> Expr:
@@ -188,9 +219,10 @@ ALL = (
     _location_scale(
         "StudentT",
         [argument("df", POSITIVE), _CENTRE, _SCALE],
-        lambda noise, df: noise.normal() * sqrt(df / 2 / maximum(gamma_draw(noise, df / 2), _TINY)),
+        lambda noise, df: noise.normal() * sqrt(df / 2 / maximum(gamma_draw(noise, df / 2), TINY)),
         lambda df: log_rising(df / 2, 0.5) - 0.5 * log(math.pi * df),
         lambda z, df: -0.5 * (df + 1) * log1p(z * z * (1 / df)),
+        is_heavy_tailed=True,
     ),
     _location_scale(
         "Laplace", [_CENTRE, _SCALE], _laplace_draw, lambda: -math.log(2), lambda z: -abs(z)
@@ -201,6 +233,7 @@ ALL = (
         lambda noise: apply("tan", math.pi * (noise.uniform() - 0.5)),
         lambda: -math.log(math.pi),
         lambda z: -log1p(z * z),
+        is_heavy_tailed=True,
     ),
     Distribution(
         "LogNormal",
@@ -210,6 +243,7 @@ ALL = (
         lambda x, meanlog, sdlog: [-log(x), *_NORMAL.log_bound(x, meanlog, sdlog)],
         limits=_positive,
         open_limits=True,
+        is_resolved=lambda x, meanlog, sdlog: sdlog > RESOLUTION * maximum(1, abs(meanlog)),
         standardise=lambda values, meanlog, sdlog: [per_unit(log(values[0]) - meanlog, sdlog)],
         density_requires=_has_spread,
     ),
@@ -236,6 +270,7 @@ ALL = (
             minimum(maximum(mean, low), high), mean, sd, low, high
         ),
         limits=lambda mean, sd, low, high: (low, high),
+        is_resolved=lambda x, mean, sd, low, high: sd > RESOLUTION * abs(x),
         requires=_ordered,
     ),
     Distribution(
@@ -245,6 +280,7 @@ ALL = (
         lambda x, low, high: [-log(high - low)],
         lambda x, low, high: [-log(high - low)],
         limits=lambda low, high: (low, high),
+        is_resolved=lambda x, low, high: high - low > RESOLUTION * abs(x),
         requires=lambda low, high: [
             *_ordered(low, high),
             Requirement(high - low < math.inf, "low and high must be finite"),
@@ -254,31 +290,42 @@ ALL = (
         "Beta",
         [argument("a", POSITIVE), argument("b", POSITIVE)],
         lambda noise, a, b: minimum(
-            maximum(logistic(log_gamma_draw(noise, a) - log_gamma_draw(noise, b)), _TINY),
-            _ALMOST_ONE,
+            maximum(logistic(log_gamma_draw(noise, a) - log_gamma_draw(noise, b)), TINY),
+            ALMOST_ONE,
         ),
         lambda x, a, b: [(a - 1) * log(x), (b - 1) * log1p(-x), -_log_beta(a, b)],
-        lambda x, a, b: [-a * log1p(b / a) - b * log1p(a / b) - _log_beta(a, b), -log(x - x * x)],
+        lambda x, a, b: [
+            _at_least_one(-a * log1p(b / a) - b * log1p(a / b) - _log_beta(a, b)),
+            -log(x * (1 - x)),
+        ],
         limits=lambda a, b: (0.0, 1.0),
         open_limits=True,
+        tail_shapes=lambda a, b: (a, b),
+        widened=lambda noise, a, b: (maximum(a, 0.5), maximum(b, 0.5)),
+        is_resolved=lambda x, a, b: minimum(a, b) < _LARGEST_SHAPE,
     ),
     Distribution(
         "Gamma",
         [argument("shape", POSITIVE), _RATE],
-        lambda noise, shape, rate: maximum(gamma_draw(noise, shape) * (1 / rate), _TINY),
+        lambda noise, shape, rate: maximum(gamma_draw(noise, shape) * (1 / rate), TINY),
         lambda x, shape, rate: [(shape - 1) * log(x), -lgamma(shape), shape * log(rate), -x * rate],
         lambda x, shape, rate: [_gamma_peak(shape), -log(x)],
         limits=_positive,
         open_limits=True,
+        tail_shapes=lambda shape, rate: (shape, None),
+        widened=lambda noise, shape, rate: (maximum(shape, 0.5), rate),
+        is_resolved=lambda x, shape, rate: shape < _LARGEST_SHAPE,
     ),
     Distribution(
         "InverseGamma",
         [argument("shape", POSITIVE), argument("scale", POSITIVE)],
-        lambda noise, shape, scale: minimum(scale / gamma_draw(noise, shape), sys.float_info.max),
+        lambda noise, shape, scale: minimum(scale / gamma_draw(noise, shape), HUGE),
         lambda x, a, scale: [-(a + 1) * log(x), -lgamma(a), a * log(scale), -scale * (1 / x)],
         lambda x, shape, scale: [_gamma_peak(shape), -log(x)],
         limits=_positive,
         open_limits=True,
+        tail_shapes=lambda shape, scale: (None, shape),
+        is_resolved=lambda x, shape, scale: shape < _LARGEST_SHAPE,
     ),
     Distribution(
         "Exponential",
@@ -295,6 +342,7 @@ ALL = (
         _von_mises_density,
         lambda x, mean, kappa: [_von_mises_peak(kappa)],
         limits=lambda mean, kappa: (-math.pi, math.pi),
+        is_resolved=lambda x, mean, kappa: kappa < RESOLUTION**-2,
         periodic=True,
         location=0,
     ),

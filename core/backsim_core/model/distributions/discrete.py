@@ -4,7 +4,18 @@ import math
 from collections.abc import Sequence
 from itertools import accumulate
 
-from backsim_core.ir.expressions import Expr, lgamma, log, log1p, log_rising, total, where
+from backsim_core.ir.expressions import (
+    Expr,
+    Operand,
+    lgamma,
+    log,
+    log1p,
+    log_rising,
+    maximum,
+    minimum,
+    total,
+    where,
+)
 from backsim_core.model.distributions.continuous import Terms, gamma_draw
 from backsim_core.model.distributions.entry import (
     COUNT,
@@ -56,6 +67,21 @@ def _categorical_density(k: Expr, probabilities: Sequence[Expr]) -> Terms:
     return [log(chosen)]
 
 
+def _at_least_half(mean: Expr) -> Expr:
+    return where(mean > 0, maximum(mean, 0.5), 0)
+
+
+def _common_chance(n: Operand, p: Expr) -> Expr:
+    """One at which half a success is expected, and half a failure, unless `p` is certain."""
+    least = 0.5 / maximum(n, 1)
+    return where((p > 0) & (p < 1), minimum(maximum(p, least), 1 - least), p)
+
+
+def _equal_chances(noise: Noise, probabilities: Sequence[Expr]) -> list[Sequence[Expr]]:
+    possible = [probability > 0 for probability in probabilities]
+    return [[is_possible / total(possible) for is_possible in possible]]
+
+
 ALL = (
     Distribution(
         "Bernoulli",
@@ -64,6 +90,7 @@ ALL = (
         lambda k, p: [log(where(k.equals(1), p, 1 - p))],
         _certain,
         limits=lambda p: (0.0, 1.0),
+        widened=lambda noise, p: [_common_chance(1, p)],
         discrete=True,
     ),
     Distribution(
@@ -73,6 +100,7 @@ ALL = (
         _binomial_density,
         _certain,
         limits=lambda n, p: (0.0, n),
+        widened=lambda noise, n, p: [n, _common_chance(n, p)],
         discrete=True,
     ),
     Distribution(
@@ -82,6 +110,7 @@ ALL = (
         _poisson_density,
         lambda k, mean: _poisson_density(k, k),
         limits=lambda mean: (0.0, math.inf),
+        widened=lambda noise, mean: [_at_least_half(mean)],
         discrete=True,
     ),
     Distribution(
@@ -95,6 +124,7 @@ ALL = (
         # It is a mixture of Poissons, so their bound holds.
         lambda k, mean, size: _poisson_density(k, k),
         limits=lambda mean, size: (0.0, math.inf),
+        widened=lambda noise, mean, size: [_at_least_half(mean), maximum(size, 0.5)],
         discrete=True,
     ),
     Distribution(
@@ -105,6 +135,7 @@ ALL = (
         _certain,
         limits=lambda probabilities: (0.0, len(probabilities) - 1),
         discrete=True,
+        widened=_equal_chances,
         requires=sums_to_one,
     ),
 )

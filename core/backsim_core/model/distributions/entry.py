@@ -1,6 +1,7 @@
 """What a distribution consists of."""
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -8,6 +9,10 @@ from typing import Any, NamedTuple
 from backsim_core.ir.expressions import ONE, Expr, Operand, floor, leaf, log, variate, where
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+TINY, HUGE, ALMOST_ONE = sys.float_info.min, sys.float_info.max, 1 - sys.float_info.epsilon / 2
+"""A draw that would round onto an open end of its support is clamped to one of these."""
+RESOLUTION = 1e-13
+"""An sd below this share of the value is within a few hundred roundings of it."""
 
 
 class Requirement(NamedTuple):
@@ -111,6 +116,14 @@ class Distribution:
     """Where a draw is made of one normal for each value: those normals, from the list of values."""
     complete: Callable[..., Sequence[Expr]] | None = None
     """For a joint one: draws of the missing values given the rest. Takes a `Noise` first."""
+    tail_shapes: Callable[..., tuple[Expr | None, Expr | None]] = lambda *_: (None, None)
+    """For each limit, the k for which the mass within d of it goes as d^k, or beyond x as x^-k.
+    Where k is small, much of that mass is too near the limit for a number to hold."""
+    widened: Callable[..., Sequence[Any]] | None = None
+    """Arguments under which its rare outcomes would be common. Takes a `Noise` first."""
+    is_resolved: Callable[..., Expr] = lambda *_: ONE
+    """Whether the distribution is wide enough for rounding not to decide the value's density.
+    It takes the value first, or for a joint one the list of values."""
     requires: Callable[..., Sequence[Requirement]] = lambda *_: ()
     """Conditions beyond the arguments' own domains."""
     density_requires: Callable[..., Sequence[Requirement]] = lambda *_: ()

@@ -11,6 +11,7 @@ from backsim_core.ir.expressions import (
     every,
     exp,
     expm1,
+    is_nan,
     lgamma,
     log,
     log_rising,
@@ -25,6 +26,7 @@ from backsim_core.model.distributions.entry import (
     LOG_ROOT_TWO_PI,
     NON_NEGATIVE,
     PROBABILITY,
+    RESOLUTION,
     Distribution,
     Noise,
     Requirement,
@@ -73,6 +75,11 @@ def _is_covariance(mean: Vector, cov: Matrix) -> list[Requirement]:
 def _is_regular(mean: Vector, cov: Matrix) -> list[Requirement]:
     regular = every(row[-1] > 0 for row in cholesky(cov)[0])
     return [Requirement(regular, "cov must not be singular")]
+
+
+def _is_resolved(values: Vector, mean: Vector, cov: Matrix) -> Expr:
+    pairs = zip(cholesky(cov)[0], values, strict=True)
+    return every(is_nan(x) | (row[-1] > RESOLUTION * abs(x)) for row, x in pairs)
 
 
 def _normal_draw(noise: Noise, mean: Vector, cov: Matrix) -> Vector:
@@ -180,6 +187,7 @@ ALL = (
         location=0,
         complete=_normal_completion,
         standardise=_normal_shocks,
+        is_resolved=_is_resolved,
         requires=_is_covariance,
         density_requires=_is_regular,
     ),

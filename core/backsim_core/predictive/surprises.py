@@ -1,0 +1,108 @@
+"""Warn where the data lie far outside what the model predicted for them."""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+from scipy import special
+
+from backsim_core.algorithms.problem import Problem
+from backsim_core.model.model import column
+from backsim_core.numerics.arrays import Floats
+from backsim_core.predictive.one_step import Predictions
+
+_FALSE_ALARM = 1e-4
+"""For each test, the chance that it warns of a job whose model is right. Published models of real
+data miss a little, so it is set well below the usual levels."""
+_OUTSIDE = 0.01
+"""A value is outside its prediction if less than this chance lies beyond it, both sides counted."""
+_RUN, _MOST_OF_A_RUN = 20, 0.5
+"""A stretch of rows, and the share of its values that are outside when the model has lost them."""
+_BUNCH, _MOST_BUNCHED = 0.1, 0.6
+"""A part of the predictions, and a share of the values in it that shows them to be far too wide."""
+
+
+def surprise(problem: Problem, predicted: Predictions) -> str:
+    """What is amiss, in words, or nothing."""
+    log_tails = predicted.log_tails + math.log(2)
+    count = np.count_nonzero(~np.isnan(log_tails))
+    if not count:
+        return ""
+    return (
+        _lost_from(problem, log_tails)
+        or _outliers(problem, predicted, log_tails < math.log(_FALSE_ALARM / count))
+        or (_inflated(problem, predicted) if problem.task in ("sample", "fit") else "")
+    )
+
+
+def _lost_from(problem: Problem, log_tails: Annotated[Floats, "row column"]) -> str:
+    """A run of values that are each only somewhat far out."""
+    window = np.ones(min(_RUN, len(log_tails)))
+    is_outside = log_tails < math.log(_OUTSIDE)
+    outside, seen = (
+        np.convolve(flags.sum(axis=1), window, "valid").astype(int)
+        for flags in (is_outside, ~np.isnan(log_tails))
+    )
+    is_lost = (outside > _MOST_OF_A_RUN * seen) & (
+        special.bdtrc(outside - 1, seen, _OUTSIDE) < _FALSE_ALARM / len(seen)
+    )
+    if not is_lost.any():
+        return ""
+    first = int(is_lost.argmax())
+    first += int(is_outside[first:].any(axis=1).argmax())
+    share = is_outside[first:].sum() / np.count_nonzero(~np.isnan(log_tails[first:]))
+    return (
+        f"From {_place(problem, first)} on, {share:.0%} of the values lie outside the 99% range "
+        "that the model predicted for them. Either the model misses the data there, or a particle "
+        "filter has lost track of the states. Both make the bands far too narrow."
+    )
+
+
+def _outliers(problem: Problem, predicted: Predictions, is_far: Any) -> str:
+    if not is_far.any():
+        return ""
+    return (
+        f"{np.count_nonzero(is_far)} value(s) lie far outside what the model predicted for them, "
+        f"and may dominate the result. {_worst(problem, predicted)}"
+    )
+
+
+def _inflated(problem: Problem, predicted: Predictions) -> str:
+    """Estimation hides values that the model cannot reach, by making its noise huge."""
+    for which, pit in enumerate(predicted.pit.T):
+        seen = np.sort(pit[~np.isnan(pit)])
+        within = seen.searchsorted(seen + _BUNCH) - np.arange(len(seen))
+        most = within.max(initial=0)
+        if most <= _MOST_BUNCHED * len(seen):
+            continue
+        is_unlikely = len(seen) * special.bdtrc(most - 2, len(seen) - 1, _BUNCH) < _FALSE_ALARM
+        is_off_centre = abs(seen[within.argmax() + most // 2] - 0.5) > 2 * _BUNCH
+        if is_unlikely and (
+            is_off_centre or np.nanmin(predicted.log_tails[:, which]) < math.log(_OUTSIDE)
+        ):
+            return (
+                "The noise has been estimated far too large for most of the data, so as to cover "
+                f"values that the model cannot otherwise reach. {_worst(problem, predicted)}"
+            )
+    return ""
+
+
+def _worst(problem: Problem, predicted: Predictions) -> str:
+    row, which = np.unravel_index(np.nanargmin(predicted.log_tails), predicted.log_tails.shape)
+    model, (*_, low, _, high) = problem.model, predicted.statistics[row, which]
+    name = model.observed[int(which)]
+    value = problem.series.table[
+        model.columns_read.index(column(name)), row + problem.series.first_step
+    ]
+    remedy = "Check that value, or give the model noise with heavier tails."
+    tails = predicted.log_tails[~np.isnan(predicted.log_tails[:, which]), which]
+    if tails[0] <= tails.min() / 2:
+        remedy = "The first value is that far out, so check that 'initial:' starts near the data."
+    return (
+        f"At {_place(problem, int(row))} '{name}' is {value:.6g}, where 95% of the prediction lay "
+        f"between {low:.4g} and {high:.4g}. {remedy}"
+    )
+
+
+def _place(problem: Problem, row: int) -> str:
+    return problem.series.place(row + problem.series.first_step)

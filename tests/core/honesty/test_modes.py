@@ -1,0 +1,126 @@
+"""Posteriors and likelihoods with several peaks, or with none."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy import special
+
+from backsim_core.errors import JobError
+from backsim_core.methods.sampling.modes import mode_warnings
+from tests.core.fitting.cases import model
+from tests.core.support import AUTO, prepared, result, warning_codes
+
+ROWS = np.arange(1, 13)
+WAVES = model(
+    "w ~ Uniform(0, 3)", "Normal(0, 0.3)", "Normal(x + 2 * sin(w * t), 0.4)", "Normal(0, 0.3)"
+)
+GRID = np.linspace(0, 3, 30_001)
+
+
+def waves(share):
+    """Data with two frequencies, and the exact posterior over the GRID."""
+    y = 3.5 * (share * np.sin(0.6 * ROWS) + (1 - share) * np.sin(2.1 * ROWS))
+    return {"y": y}, special.softmax(-2 * ((y - 2 * np.sin(GRID[:, None] * ROWS)) ** 2).sum(axis=1))
+
+
+def message_of(found, code):
+    [message] = [warning["message"] for warning in found["warnings"] if warning["code"] == code]
+    return message
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_chains_find_both_modes_stop_at_once_and_weigh_them(seed):
+    data, masses = waves(0.5)
+    found = result("sample", WAVES, data, AUTO, seed)
+    assert found["method"]["draws"] == 1000
+    shares = re.findall(r"(\d+)% is at (\d\.\d+)", message_of(found, "different_modes"))
+    [low] = [int(share) for share, place in shares if float(place) < 1.3]
+    assert 0.1 < masses @ (GRID < 1.3) < 0.9
+    assert low / 100 == pytest.approx(masses @ (GRID < 1.3), abs=0.05)
+
+
+@pytest.mark.parametrize("name", ["kalman_mh", "pgas"])
+def test_a_single_chain_is_told_of_the_mode_that_it_left_out(name):
+    method = {"name": name, "chains": 1, "warmup": 200, "draws": 500}
+    found = result("sample", WAVES, waves(0.5)[0], method)
+    assert "no chain has visited" in message_of(found, "different_modes")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mode_with_no_mass_gets_no_chain(seed):
+    data, masses = waves(0.7)
+    found = result("sample", WAVES, data, AUTO, seed, checks=False)
+    assert found["warnings"] == []
+    assert (
+        abs(found["parameters"]["w"]["mean"] - masses @ GRID) < 4 * found["parameters"]["w"]["mcse"]
+    )
+
+
+def test_chains_that_sit_in_a_mode_with_no_mass_are_told_so():
+    data, method = waves(0.7)[0], {"name": "kalman_mh", "chains": 2}
+    job = prepared("sample", WAVES, data, method)
+
+    class Stuck:
+        settled_apart = "w"
+        draws = {"w": np.random.default_rng(0).normal([[0.6], [2.1]], 0.01, (2, 100))}  # noqa: RUF012
+
+    [warning] = mode_warnings(job.problem, Stuck, job.method.new_chain(job.problem, 0).objective)
+    assert re.search(
+        r"The mode at 2\.\d+ has next to no probability. Set 'start' to w = 0\.[56]",
+        warning.message,
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_start_of_a_fit_finds_the_higher_peak(seed):
+    data, masses = waves(0.48)
+    found = result("fit", WAVES, data, {"name": "kalman_ml", "starts": 1}, seed)
+    assert found["parameters"]["w"]["estimate"] == pytest.approx(GRID[masses.argmax()], abs=2e-4)
+
+
+LEVEL = model("q; r", "Normal(x[t-1], q)", "Normal(x, r)", "Normal(0, 100)")
+TREND = model("q; r; b", "Normal(x[t-1] + b, var=q)", "Normal(x, var=r)", "Normal(0, 100)")
+
+
+@pytest.mark.parametrize(
+    ("text", "y", "name"),
+    [
+        (LEVEL, [0.1] * 12, "kalman_ml"),
+        (LEVEL, [0.0] * 12, "kalman_ml"),
+        (LEVEL, [70.3] * 12, "kalman_em"),
+        (TREND, 0.1 * ROWS, "kalman_ml"),
+        (model("r", "Normal(0, 1)", "Normal(3, r)"), [3.0] * 5, "psaem"),
+    ],
+    ids=["constant", "zeros", "em", "trend", "particles"],
+)
+def test_a_fit_refuses_a_likelihood_with_no_bound(text, y, name):
+    with pytest.raises(JobError, match="'r'") as caught:
+        result("fit", text, {"y": y}, {"name": name, "starts": 1})
+    assert caught.value.code == "unbounded_likelihood"
+
+
+def test_precise_data_far_from_zero_are_not_taken_for_that():
+    y = 1.7e9 + np.random.default_rng(0).normal(0, 1e-3, 40)
+    found = result("fit", model("r", "Normal(0, 1)", "Normal(1.7e9, r)"), {"y": y}, "kalman_ml")
+    assert found["parameters"]["r"]["estimate"] == pytest.approx(
+        np.sqrt(np.mean((y - 1.7e9) ** 2)), rel=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "z", [[np.nan] * 12, [0.4] + [np.nan] * 11, [0.0] * 12], ids=["empty", "one", "zeros"]
+)
+def test_a_column_with_few_values_does_not_hinder_a_fit(z):
+    found = result(
+        "fit",
+        LEVEL + "  z ~ Normal(x, 5)\n",
+        {"y": np.sin(ROWS**2) + ROWS / 3, "z": z},
+        "kalman_ml",
+    )
+    assert warning_codes(found) == []
+
+
+def test_a_fit_to_no_data_is_refused():
+    with pytest.raises(JobError, match="every value of 'y' is missing"):
+        prepared("fit", LEVEL, {"y": [np.nan] * 3})
