@@ -66,7 +66,10 @@ def is_invalid_for_every_path(draws: Sequence[Draw], known: Mapping[Expr, Any]) 
     return any(values.get(check, 1) != 1 for check in checks)
 
 
-def zero_weight_error(problem: Problem, step: int, known: Mapping[Expr, Any]) -> JobError:
+def zero_weight_error(
+    problem: Problem, step: int, known: Mapping[Expr, Any], is_exact: bool = False
+) -> JobError:
+    """`is_exact` says that `known` covers every possible state, so no more particles could help."""
     draws = problem.model.observation.draws
     some = {
         node: value[:_PARTICLES_EXAMINED] if np.ndim(value) else value
@@ -78,12 +81,15 @@ def zero_weight_error(problem: Problem, step: int, known: Mapping[Expr, Any]) ->
     least = 1.0 if max(impossible) == 1 else min(max(impossible), 1e-9)
     culprits = [draw for draw, share in zip(draws, impossible, strict=True) if share >= least]
     seen = [value for draw in culprits for value in draw.values if not np.isnan(known[value])]
+    tried, remedy = "particle", ", widen the distribution, or use more particles"
+    if is_exact:
+        tried, remedy = "possible state", " or widen the distribution"
     return JobError(
         "zero_likelihood",
-        f"At {problem.series.place(step)} every particle gives zero likelihood to "
+        f"At {problem.series.place(step)} every {tried} gives zero likelihood to "
         + " and ".join(f"column '{value.key[0]}' = {known[value]:.12g}" for value in seen)
-        + f", under {' and '.join(str(draw.site) for draw in culprits)}. Check that value, widen "
-        f"the distribution, or use more particles.{_under(problem, known)}",
+        + f", under {' and '.join(str(draw.site) for draw in culprits)}. "
+        f"Check that value{remedy}.{_under(problem, known)}",
     )
 
 

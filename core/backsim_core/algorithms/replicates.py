@@ -161,7 +161,9 @@ def _lognormal_error(variance: float, count: int) -> float:
     many rows (Bérard, Del Moral and Doucet, 2014). The mean then rests on values seldom seen."""
     if variance < _BIASED_FROM**2:
         return 0.0
+    # The delta method overstates the error of a few runs, and is right for very many.
+    in_the_limit = math.sqrt(math.expm1(min(variance, 700)) / count)
     count = min(count, _SIMULATED // 16)
     normals = np.random.default_rng(0).standard_normal((_SIMULATED // count, count))
     pooled = special.logsumexp(math.sqrt(variance) * normals, axis=1) - math.log(count)
-    return float(np.sqrt(np.mean((pooled - variance / 2) ** 2)))
+    return min(in_the_limit, float(np.sqrt(np.mean((pooled - variance / 2) ** 2))))

@@ -20,6 +20,9 @@ _RUN, _MOST_OF_A_RUN = 20, 0.5
 """A stretch of rows, and the share of its values that are outside when the model has lost them."""
 _BUNCH, _MOST_BUNCHED = 0.1, 0.6
 """A part of the predictions, and a share of the values in it that shows them to be far too wide."""
+_SPECK, _LEAST_DISTINCT = 0.01, 4
+"""The range of a column, as a share of each half of a prediction, and the values that it takes for
+so small a range to be a false alarm no more often than the others."""
 
 
 def surprise(problem: Problem, predicted: Predictions) -> str:
@@ -69,31 +72,50 @@ def _outliers(problem: Problem, predicted: Predictions, is_far: Any) -> str:
 
 def _inflated(problem: Problem, predicted: Predictions) -> str:
     """Estimation hides values that the model cannot reach, by making its noise huge."""
-    for which, pit in enumerate(predicted.pit.T):
-        seen = np.sort(pit[~np.isnan(pit)])
-        within = seen.searchsorted(seen + _BUNCH) - np.arange(len(seen))
-        most = within.max(initial=0)
-        if most <= _MOST_BUNCHED * len(seen):
-            continue
-        is_unlikely = len(seen) * special.bdtrc(most - 2, len(seen) - 1, _BUNCH) < _FALSE_ALARM
-        is_off_centre = abs(seen[within.argmax() + most // 2] - 0.5) > 2 * _BUNCH
-        if is_unlikely and (
-            is_off_centre or np.nanmin(predicted.log_tails[:, which]) < math.log(_OUTSIDE)
-        ):
-            return (
-                "The noise has been estimated far too large for most of the data, so as to cover "
-                f"values that the model cannot otherwise reach. {_worst(problem, predicted)}"
-            )
-    return ""
+    columns = range(len(problem.model.observed))
+    if not any(_is_bunched(predicted, k) or _is_dwarfed(problem, predicted, k) for k in columns):
+        return ""
+    return (
+        "The noise has been estimated far too large for most of the data, so as to cover "
+        f"values that the model cannot otherwise reach. {_worst(problem, predicted)}"
+    )
+
+
+def _is_bunched(predicted: Predictions, which: int) -> bool:
+    pit = predicted.pit[:, which]
+    seen = np.sort(pit[~np.isnan(pit)])
+    within = seen.searchsorted(seen + _BUNCH) - np.arange(len(seen))
+    most = within.max(initial=0)
+    if most <= _MOST_BUNCHED * len(seen):
+        return False
+    is_unlikely = len(seen) * special.bdtrc(most - 2, len(seen) - 1, _BUNCH) < _FALSE_ALARM
+    is_off_centre = abs(seen[within.argmax() + most // 2] - 0.5) > 2 * _BUNCH
+    has_far_value = np.nanmin(predicted.log_tails[:, which]) < math.log(_OUTSIDE)
+    return bool(is_unlikely and (is_off_centre or has_far_value))
+
+
+def _is_dwarfed(problem: Problem, predicted: Predictions, which: int) -> bool:
+    """The whole column is a speck in each prediction. This shows even in a short series."""
+    is_seen = ~np.isnan(predicted.pit[:, which])
+    values = _values(problem, which)[is_seen]
+    if len(np.unique(values)) < _LEAST_DISTINCT:
+        return False
+    *_, low, median, high = predicted.statistics[is_seen, which].T
+    nearest = min(np.minimum(median - low, high - median).min(), abs(values[0] - median[0]))
+    return bool(np.ptp(values) < _SPECK * nearest)
+
+
+def _values(problem: Problem, which: int) -> Annotated[Floats, "row"]:
+    model = problem.model
+    line = model.columns_read.index(column(model.observed[which]))
+    return problem.series.table[line, problem.series.first_step : problem.series.steps]
 
 
 def _worst(problem: Problem, predicted: Predictions) -> str:
     row, which = np.unravel_index(np.nanargmin(predicted.log_tails), predicted.log_tails.shape)
     model, (*_, low, _, high) = problem.model, predicted.statistics[row, which]
     name = model.observed[int(which)]
-    value = problem.series.table[
-        model.columns_read.index(column(name)), row + problem.series.first_step
-    ]
+    value = _values(problem, int(which))[row]
     remedy = "Check that value, or give the model noise with heavier tails."
     tails = predicted.log_tails[~np.isnan(predicted.log_tails[:, which]), which]
     if tails[0] <= tails.min() / 2:

@@ -22,7 +22,7 @@ def simulated(text, rows, count=1):
     ]
 
 
-@pytest.mark.parametrize("rows", [12, 30, 200])
+@pytest.mark.parametrize("rows", [5, 12, 30, 200])
 def test_a_start_far_from_the_data_is_named(rows):
     y = 1e6 + np.random.default_rng(0).normal(size=rows).cumsum()
     assert "'initial:'" in message_of(

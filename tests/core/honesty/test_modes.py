@@ -8,6 +8,7 @@ from scipy import special
 
 from backsim_core.errors import JobError
 from backsim_core.methods.sampling.modes import mode_warnings
+from backsim_core.protocol.budget import Budget
 from tests.core.fitting.cases import model
 from tests.core.support import AUTO, prepared, result, warning_codes
 
@@ -70,6 +71,22 @@ def test_chains_that_sit_in_a_mode_with_no_mass_are_told_so():
         r"The mode at 2\.\d+ has next to no probability. Set 'start' to w = 0\.[56]",
         warning.message,
     )
+
+
+def test_a_plateau_on_which_another_noise_takes_over_is_found():
+    text = model(
+        "r ~ HalfNormal(0.17); q ~ InverseGamma(0.01, 0.0058)",
+        "Normal(0.6 * x[t-1], var=q)",
+        "Normal(x, precision=r)",
+        "Normal(0, 17000)",
+    )
+    # By quadrature, about 7% of the posterior has a small q, and there r is near 0.001.
+    y = [-28155.5, -16890.1, -10108.6, -6141.9, -3678.9, -2171.5, -1374.4, -827.9, -500.2]
+    job = prepared("sample", text, {"y": y}, "kalman_mh")
+    for serial in range(4):
+        chain = job.method.new_chain(job.problem, serial)
+        chain.start(Budget(np.inf))
+        assert np.exp(chain.modes[:, 1]).min() < 100 < np.exp(chain.modes[:, 1]).max()
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -168,14 +168,7 @@ class FinitePass:
         known |= {node: line[possible] for node, line in values.items()}
         log_weights = outputs[-1, possible]
         if (log_weights == -np.inf).all():
-            message = zero_weight_error(self.problem, step, known).message
-            message = message.replace("every particle", "every possible state")
-            return JobError(
-                "zero_likelihood",
-                message.replace(
-                    ", widen the distribution, or use more particles", " or widen the distribution"
-                ),
-            )
+            return zero_weight_error(self.problem, step, known, is_exact=True)
         latent = (model.transition if step else model.initial).draws
         index = int(np.argmax(np.isnan(log_weights)))
         return nan_error(self.problem, step, known, index, [*latent, *model.observation.draws])

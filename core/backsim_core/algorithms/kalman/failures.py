@@ -15,6 +15,7 @@ from backsim_core.errors import JobError, ModelError
 from backsim_core.ir.expressions import Expr, evaluate, leaf
 from backsim_core.model.blame import fault_in_draw
 from backsim_core.model.equations import linear_system
+from backsim_core.model.linear import not_linear_gaussian
 from backsim_core.model.model import Draw
 from backsim_core.numerics.shapes import ParameterBlock, State
 
@@ -47,7 +48,7 @@ def linear_failure(
     noises = evaluate([node for e in seen for node in (e.own_noise, e.target)], known)
     noiseless = [e for e in seen if noises[e.own_noise] == 0 and not np.isnan(noises[e.target])]
     if evaluate([stage.log_observed], known)[stage.log_observed] == -np.inf:
-        return zero_weight_error(problem, step, known)
+        return zero_weight_error(problem, step, known, not_linear_gaussian(model) is None)
     # The equations are cleared by now, so their values must not read as failed draws.
     cleared = {e.target: 0.0 for e in seen if np.isnan(noises[e.target])}
     error = nan_error(problem, step, known | cleared, 0, stage.plain)

@@ -114,15 +114,18 @@ class ModeSearch(Search):
     def _plateaus(self, mode: Point) -> Iterator[tuple[Peak, float]]:
         """Where a noise goes to zero under a vague prior, the density is low but so wide that it
         can hold much of the posterior. Each such place counts as a mode, with its log mass."""
+        log_prior = self._objective.transform.move_to
         for axis, side in product(self._with_long_tails(), (-1, 1)):
             stride = side * _FAR_OUT * np.eye(len(mode))[axis]
+            if not abs(log_prior(mode + stride) - log_prior(mode + 2 * stride)) < _LEVEL:
+                continue
             near = self.judged(mode + stride)[0]
-            fall = near.value - self.judged(mode + 2 * stride)[0].value
+            # Another noise may have to grow, to take the place of this one.
+            if others := [other for other in self.movable if other != axis]:
+                search = Search(self.log_density, lambda: None, others)
+                near = search.climb_by_simplex(near.point, np.full(len(others), 1.0), 0.05)
+            fall = near.value - self.judged(near.point + stride)[0].value
             if abs(fall) < _LEVEL:
-                others = [other for other in self.movable if other != axis]
-                if others:
-                    search = Search(self.log_density, lambda: None, others)
-                    near = search.climb_by_simplex(near.point, np.full(len(others), 0.3), 0.05)
                 width = _FAR_OUT / max(fall, _LEAST_FALL)
                 yield near, log_mass(self.log_density, near.point, others) + math.log(width)
 
