@@ -59,6 +59,8 @@ def ar_likelihood(point):
 def polio_likelihood(data, point):
     """By quadrature over the state."""
     *effects, rho, sigma = point
+    if not (abs(rho) < 1 and sigma > 0):
+        return -1e6  # Finite, so that a line search which oversteps comes back.
     grid = np.linspace(-5, 5, 201)
     columns = [data[name] for name in ("trend", "cos12", "sin12", "cos6", "sin6")]
     means = np.exp((effects[0] + np.dot(effects[1:], columns))[:, None] + grid)
