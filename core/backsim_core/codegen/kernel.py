@@ -22,8 +22,9 @@ from llvmlite import ir as llvm
 from numba.core.compiler_lock import global_compiler_lock
 
 from backsim_core.codegen.emitter import Emitted, as_vector, emit
+from backsim_core.ir.curves import Curve
 from backsim_core.ir.expressions import Expr, in_order, leaf
-from backsim_core.numerics import simd, variates
+from backsim_core.numerics import interpolation, simd, variates
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.calling import KERNEL_TYPE, SOURCES
 from backsim_core.numerics.simd import WIDTH, Vector
@@ -64,6 +65,8 @@ class Kernel:
     address: int
     """Valid for as long as this object lives."""
     engine: Any
+    curves: Sequence[Curve]
+    """The code reads their points by address."""
 
     def bind(
         self,
@@ -93,12 +96,13 @@ def compile_kernel(outputs: Sequence[Expr], *sources: Source) -> Kernel:
 def _compiled(outputs: tuple[Expr, ...], sources: tuple[Source, ...]) -> Kernel:
     # Numba shares LLVM's global state, and times whatever holds this lock as compilation.
     with global_compiler_lock:
-        module = binding.parse_assembly(str(_Writer(sources).write(outputs)))
+        writer = _Writer(sources)
+        module = binding.parse_assembly(str(writer.write(outputs)))
         machine = target_machine()
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         engine = binding.create_mcjit_compiler(module, machine)
         engine.finalize_object()
-        return Kernel(engine.get_function_address("kernel"), engine)
+        return Kernel(engine.get_function_address("kernel"), engine, writer.curves)
 
 
 def target_machine() -> Any:
@@ -131,6 +135,7 @@ class _Writer:
         ]
         self.width = 1 if self.recurrent else WIDTH
         self.values: dict[Expr, Emitted] = {}
+        self.curves: list[Curve] = []
         self.buffer = self.builder.alloca(simd.VECTOR, 2)
 
     def write(self, outputs: tuple[Expr, ...]) -> Any:
@@ -204,9 +209,21 @@ class _Writer:
                 builder, simd.broadcast(builder, builder.sitofp(self.index, simd.DOUBLE))
             )
         operands = [self.values[operand] for operand in node.operands]
+        if node.op == "interpolate":
+            return self._interpolate(node.key, as_vector(operands[0]))
         return (
             self._draw(node.key[0], operands) if node.op == "variate" else emit(node.op, operands)
         )
+
+    def _interpolate(self, curve: Curve, time: Vector) -> Vector:
+        builder = self.builder
+        self.curves.append(curve)
+        builder.store(time.value, self.buffer)
+        binding.add_symbol("backsim_interpolate", interpolation.routine().address)
+        points, count = map(simd.INT64, (curve.points.ctypes.data, curve.points.shape[1]))
+        simd.call(builder, "backsim_interpolate", llvm.VoidType(), points, count, self.buffer)
+        is_covered = (time >= curve.earliest) & (time <= curve.latest)
+        return simd.where(is_covered, Vector(builder, builder.load(self.buffer)), math.nan)
 
     def _draw(self, name: str, arguments: list[Emitted]) -> Vector:
         builder = self.builder

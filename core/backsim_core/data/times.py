@@ -1,4 +1,4 @@
-"""A time column: the gaps between its rows, and the labels that would follow them."""
+"""Dates, and the labels that would follow those of a time column."""
 
 import calendar
 from collections.abc import Sequence
@@ -9,32 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from backsim_core.data.series import TimeLabel, as_numbers
+from backsim_core.data.series import TimeLabel
 from backsim_core.errors import JobError
-from backsim_core.numerics.arrays import Floats
-
-
-def time_gaps(name: str, labels: Sequence[Any]) -> Floats:
-    if any(isinstance(label, str) for label in labels):
-        gaps = _gaps_in_days(name, labels)
-    else:
-        times = as_numbers(name, labels)
-        for row in np.flatnonzero(np.isnan(times))[:1]:
-            raise JobError("invalid_data", f"The time column '{name}' is empty at row {row + 1}.")
-        with np.errstate(over="ignore"):
-            gaps = np.diff(times)
-    for row in np.flatnonzero(~((gaps > 0) & np.isfinite(gaps)))[:1]:
-        remedy = (
-            "Give each row its own time, or keep one row for each"
-            if gaps[row] == 0
-            else "Sort the rows; for a file, the option sort_by does"
-        )
-        raise JobError(
-            "invalid_data",
-            f"The time column '{name}' must rise, but row {row + 2} holds {labels[row + 1]} after "
-            f"{labels[row]}. {remedy}.",
-        )
-    return gaps
 
 
 def moment_of(label: str) -> datetime:
@@ -53,27 +29,9 @@ def at_month_ends(moments: Sequence[datetime]) -> bool:
     return all(m.day == calendar.monthrange(m.year, m.month)[1] for m in moments)
 
 
-def is_monthly(labels: Sequence[Any]) -> bool:
+def is_monthly(moments: Sequence[datetime]) -> bool:
     """Whether the gaps differ only as the calendar's months do."""
-    months = (
-        month_numbers([moment_of(label) for label in labels]) if isinstance(labels[0], str) else []
-    )
-    return len(set(np.diff(months))) == 1
-
-
-def _gaps_in_days(name: str, labels: Sequence[Any]) -> Floats:
-    moments: list[datetime] = []
-    for row, label in enumerate(labels, 1):
-        try:
-            moments.append(moment_of(label))
-            _ = moments[-1] - moments[0]
-        except (TypeError, ValueError):
-            raise JobError(
-                "invalid_data",
-                f"The time column '{name}' holds {label!r:.40} at row {row}. Times are all numbers "
-                "or all dates such as 2020-03-31 or 2020-03-31T12:00, with a zone on all or none.",
-            ) from None
-    return np.diff([(moment - moments[0]).total_seconds() for moment in moments]) / 86400
+    return len(set(np.diff(month_numbers(moments)))) == 1
 
 
 def continued(labels: Sequence[Any], count: int) -> list[TimeLabel]:

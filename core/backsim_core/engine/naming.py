@@ -32,7 +32,10 @@ def with_model_names(request: JobRequest, model: Model) -> JobRequest:
     data = renamed(request.data, inputs if request.task == "simulate" else model.columns)
     is_bare = list(request.future or ()) == [UNNAMED_COLUMN]
     future = renamed(request.future, inputs if is_bare else model.columns)
-    return request.model_copy(update={"data": data, "future": future, "columns": None})
+    [start_time] = _as_iso("start_time", [request.start_time])
+    return request.model_copy(
+        update={"data": data, "future": future, "start_time": start_time, "columns": None}
+    )
 
 
 def _as_iso(name: str, labels: list[Any]) -> list[Any]:

@@ -11,6 +11,7 @@ from backsim_core.data.series import Series, count_rows
 from backsim_core.engine.naming import with_model_names
 from backsim_core.engine.reading import future_columns, read_series, series_ahead
 from backsim_core.engine.screening import screen, screen_forecast
+from backsim_core.engine.timing import Timing, timing_of
 from backsim_core.errors import JobError
 from backsim_core.limits import Limits
 from backsim_core.methods.choice import choose_by_pilot, choose_by_structure, needs_pilot
@@ -46,7 +47,8 @@ def prepare(request: JobRequest, limits: Limits | None) -> Job:
     model = check_text(request.model, limits)
     request = with_model_names(request, model)
     method = _choose(request, model)
-    data, series = _read_data(request, model, limits)
+    timing = timing_of(request)
+    data, series = _read_data(request, model, timing, limits)
     # Kept under 2^53, so that any JSON reader gets it back exactly.
     seed = secrets.randbits(48) if request.seed is None else request.seed
     problem = Problem(
@@ -64,7 +66,7 @@ def prepare(request: JobRequest, limits: Limits | None) -> Job:
     problem = replace(problem, model=method.reparameterize(problem))
     _hold_to_limits(method, problem, limits)
     screen(problem, method.required_densities(problem.model))
-    future, ahead = _read_future(request, method, problem, data, limits)
+    future, ahead = _read_future(request, method, problem, data, timing, limits)
     given = request.method.model_extra or {}
     pilot, options = method.pilot(problem), cast(Options, method)
     if request.method.name == "auto" and needs_pilot(method, given):
@@ -99,6 +101,7 @@ def _read_future(
     method: Method,
     problem: Problem,
     data: dict[str, list[Any]],
+    timing: Timing,
     limits: Limits,
 ) -> tuple[dict[str, list[Any]] | None, Series | None]:
     model, horizon = problem.model, request.horizon
@@ -122,7 +125,7 @@ def _read_future(
         for name in data
         if request.task != "simulate" or name not in model.observed
     }
-    ahead = series_ahead(model, known, future, problem.series, horizon)
+    ahead = series_ahead(model, known, future, problem.series, timing, horizon)
     screen_forecast(problem, ahead)
     return future, ahead
 
@@ -136,7 +139,7 @@ def _hold_to_rows(rows: int, limits: Limits) -> None:
 
 
 def _read_data(
-    request: JobRequest, model: Model, limits: Limits
+    request: JobRequest, model: Model, timing: Timing, limits: Limits
 ) -> tuple[dict[str, list[Any]], Series]:
     is_simulation = request.task == "simulate"
     if request.steps is not None and not is_simulation:
@@ -162,7 +165,7 @@ def _read_data(
     _hold_to_memory(8 * rows * len(model.columns_read), "Send fewer rows or columns", limits)
     data = {name: given[name][:rows] for name in names}
     read = {name: data[name] for name in data if not (is_simulation and name in model.observed)}
-    return data, read_series(model, read, request.time, rows)
+    return data, read_series(model, read, timing, rows)
 
 
 def _hold_to_limits(method: Method, problem: Problem, limits: Limits) -> None:

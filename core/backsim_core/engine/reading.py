@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from backsim_core.data.series import Series, TimeLabel, as_numbers
-from backsim_core.data.times import continued, is_monthly, time_gaps
+from backsim_core.engine.timing import Timing
 from backsim_core.errors import JobError, suggestion
 from backsim_core.model.model import Model
 from backsim_core.numerics.arrays import workspace
@@ -15,14 +15,12 @@ from backsim_core.numerics.simd import WIDTH
 
 
 def read_series(
-    model: Model, data: Mapping[str, Sequence[Any]], time_column: str | None, rows: int
+    model: Model, data: Mapping[str, Sequence[Any]], timing: Timing, rows: int
 ) -> Series:
     """Columns that `data` lacks are those about to be simulated, and read as zeros."""
-    first_step = int(model.starts_early)
+    first_step, time_column = int(model.starts_early), timing.column
     labels: Sequence[TimeLabel] = data[time_column] if time_column else range(1, rows + 1)
-    gaps = time_gaps(time_column, labels) if time_column else np.ones(rows - 1)
-    first_gaps = [gaps[0] if rows > 1 else 1.0] * (1 + first_step)
-    columns = {"t": np.arange(1.0 - first_step, rows + 1), "dt": np.concatenate([first_gaps, gaps])}
+    columns, is_uneven = timing.lines(labels, first_step)
     for name in model.columns:
         values = as_numbers(name, data[name]) if name in data else np.zeros(rows)
         columns[name] = np.concatenate([[math.nan] * first_step, values])
@@ -32,8 +30,6 @@ def read_series(
         name, lag = node.key[0], min(node.key[1], steps)
         line[:lag] = math.nan
         line[lag:steps] = columns[name][: steps - lag]
-    # The tolerance lets through decimal years that were rounded when saved.
-    is_uneven = rows > 2 and bool(np.ptp(gaps) > 0.02 * gaps.min()) and not is_monthly(labels)
     return Series(labels, time_column, first_step, table, is_uneven)
 
 
@@ -62,6 +58,7 @@ def series_ahead(
     data: Mapping[str, Sequence[Any]],
     future: Mapping[str, Sequence[Any]],
     series: Series,
+    timing: Timing,
     horizon: int,
 ) -> Series:
     """The data's rows and then the forecast's, in which the observations are missing."""
@@ -71,6 +68,6 @@ def series_ahead(
         for name in model.columns
     }
     if time_column is not None:
-        later = future.get(time_column) or continued(series.labels, horizon)
+        later = future.get(time_column) or timing.clock.continued(series.labels, horizon)
         joined[time_column] = [*series.labels, *later]
-    return read_series(model, joined, time_column, series.rows + horizon)
+    return read_series(model, joined, timing, series.rows + horizon)

@@ -15,6 +15,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from backsim_core.ir.curves import Curve
 from backsim_core.ir.operations import OPERATIONS
 
 ROW_KINDS = frozenset({"parameter", "column"})
@@ -125,6 +126,11 @@ def variate(routine: str, serial: int, *arguments: Operand) -> Expr:
     """A draw by one of `numerics.variates`. The serial keeps two like draws apart."""
     operands = tuple(map(as_expr, arguments))
     return _intern("variate", (routine, serial), operands, frozenset({"variate"}))
+
+
+def interpolate(curve: Curve, time: Operand) -> Expr:
+    at = as_expr(time)
+    return _intern("interpolate", curve, (at,), frozenset()) if at.kinds else as_expr(curve(at.key))
 
 
 ZERO, ONE = as_expr(0.0), as_expr(1.0)
@@ -245,8 +251,12 @@ def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list
             rebuilt[node] = replacements.get(node, node)
             continue
         operands = [rebuilt[operand] for operand in node.operands]
-        is_draw = node.op == "variate"
-        rebuilt[node] = variate(*node.key, *operands) if is_draw else apply(node.op, *operands)
+        if node.op == "variate":
+            rebuilt[node] = variate(*node.key, *operands)
+        elif node.op == "interpolate":
+            rebuilt[node] = interpolate(node.key, *operands)
+        else:
+            rebuilt[node] = apply(node.op, *operands)
     return [rebuilt[root] for root in roots]
 
 
@@ -265,4 +275,6 @@ def evaluate(roots: Iterable[Expr], known: Mapping[Expr, Any]) -> dict[Expr, Any
                 values[node] = np.asarray(known.get(node, node.key), dtype=np.float64)
             elif node.op in OPERATIONS and all(operand in values for operand in node.operands):
                 values[node] = OPERATIONS[node.op](*(values[operand] for operand in node.operands))
+            elif node.op == "interpolate" and node.operands[0] in values:
+                values[node] = node.key(values[node.operands[0]])
     return values

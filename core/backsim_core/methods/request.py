@@ -1,6 +1,6 @@
 """A job as it is submitted."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, Union
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
@@ -36,6 +36,14 @@ class JobRequest(BaseModel):
         description="Columns, with null for missing. Those the model does not read are ignored.",
     )
     time: str | None = Field(None, description="The column of times: numbers or dates.")
+    start_time: Real | str | None = Field(
+        None, description="The time of `initial(t=0)`. By default it is one gap before row 1."
+    )
+    covariates: dict[str, list[Any]] | None = Field(
+        None,
+        description="Inputs at times of their own, in a column named as `time` is. They are "
+        "interpolated linearly.",
+    )
     columns: dict[str, str] | None = Field(
         None,
         description="The data's header for a name in the model, where they differ by more than "
@@ -72,6 +80,14 @@ class JobRequest(BaseModel):
     @classmethod
     def _null_is_empty(cls, value: Any) -> Any:
         return {} if value is None else value
+
+    @field_validator("start_time", mode="wrap")
+    @classmethod
+    def _one_complaint(cls, value: Any, validate: Callable[[Any], Any]) -> Any:
+        try:
+            return validate(value)
+        except ValidationError:
+            raise ValueError("give a finite number, or a date such as 2020-03-31") from None
 
     def with_method(self, method: Options) -> Self:
         return self.model_copy(update={"method": method})

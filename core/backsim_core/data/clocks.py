@@ -1,0 +1,222 @@
+"""How a job's labels of time become numbers: as they stand, as dates, or as calendar codes."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+from itertools import pairwise
+from typing import Any, ClassVar
+
+import numpy as np
+
+from backsim_core.data.series import TimeLabel, as_numbers
+from backsim_core.data.times import continued, is_monthly, moment_of
+from backsim_core.errors import JobError
+from backsim_core.numerics.arrays import Floats
+
+_EPOCH = datetime(1970, 1, 1)
+_DAY_SECONDS = 86400
+_CODED_YEARS = range(1800, 2200)
+"""As in the file reader. Outside these, digits that look like a date are more likely a count."""
+
+
+class Clock:
+    """Times that are plain numbers. The subclasses count days, weeks or months from 1970."""
+
+    spelling: ClassVar[str] = "all numbers or all dates, in every table of the job"
+
+    def times(self, name: str, labels: Sequence[Any]) -> Floats:
+        return self._ticks(name, labels)
+
+    def gaps(self, name: str, labels: Sequence[Any]) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.diff(self._ticks(name, labels))
+
+    def rising_gaps(self, name: str, labels: Sequence[Any]) -> Floats:
+        gaps = self.gaps(name, labels)
+        for row in np.flatnonzero(~((gaps > 0) & np.isfinite(gaps)))[:1]:
+            remedy = (
+                "Give each row its own time, or keep one row for each"
+                if gaps[row] == 0
+                else "Sort the rows; for a file, the option sort_by does"
+            )
+            raise JobError(
+                "invalid_data",
+                f"The time column '{name}' must rise, but row {row + 2} holds {labels[row + 1]} "
+                f"after {labels[row]}. {remedy}.",
+            )
+        return gaps
+
+    def continued(self, labels: Sequence[Any], count: int) -> list[TimeLabel]:
+        return continued(labels, count)
+
+    def is_monthly(self, labels: Sequence[Any]) -> bool:
+        """Whether the gaps differ only as the calendar's months do."""
+        return False
+
+    def label(self, time: float) -> TimeLabel:
+        return float(f"{time:.12g}")
+
+    def _ticks(self, name: str, labels: Sequence[Any]) -> Floats:
+        for row, label in enumerate(labels, 1):
+            if isinstance(label, str):
+                raise self._misspelt(name, label, row)
+        times = as_numbers(name, labels)
+        for row in np.flatnonzero(np.isnan(times))[:1]:
+            raise JobError("invalid_data", f"The time column '{name}' is empty at row {row + 1}.")
+        return times
+
+    def _misspelt(self, name: str, label: Any, row: int) -> JobError:
+        return JobError(
+            "invalid_data",
+            f"The time column '{name}' holds {label!r:.40} at row {row}. Times are "
+            f"{self.spelling}.",
+        )
+
+
+@dataclass(frozen=True)
+class Days(Clock):
+    """ISO 8601 dates, or codes such as 20231231."""
+
+    spelling = (
+        "all numbers or all dates such as 2020-03-31 or 2020-03-31T12:00, with a zone on all or "
+        "none"
+    )
+    origin: datetime
+    """The first row's. Seconds from it are exact, where days from 1970 would be rounded."""
+    takes_month_codes: bool = False
+    """The file reader spells 202312 as 2023-12, but only in a table that spans a New Year."""
+
+    def times(self, name: str, labels: Sequence[Any]) -> Floats:
+        offset = (self.origin - self._epoch).total_seconds()
+        return (self._ticks(name, labels) + offset) / _DAY_SECONDS
+
+    def gaps(self, name: str, labels: Sequence[Any]) -> Floats:
+        return super().gaps(name, labels) / _DAY_SECONDS
+
+    def continued(self, labels: Sequence[Any], count: int) -> list[TimeLabel]:
+        if isinstance(labels[-1], str):
+            return continued(labels, count)
+        later = continued([self._moment(label).date().isoformat() for label in labels], count)
+        return [int(str(label).replace("-", "")) for label in later]
+
+    def is_monthly(self, labels: Sequence[Any]) -> bool:
+        return is_monthly([self._moment(label) for label in labels])
+
+    def label(self, time: float) -> TimeLabel:
+        try:
+            moment = self._epoch + timedelta(seconds=round(time * _DAY_SECONDS))
+        except OverflowError:
+            return f"day {time:.12g}"
+        return moment.isoformat().removesuffix("T00:00:00")
+
+    @property
+    def _epoch(self) -> datetime:
+        return _EPOCH.replace(tzinfo=self.origin.tzinfo and UTC)
+
+    def _moment(self, label: Any) -> datetime:
+        if self.takes_month_codes and not isinstance(label, str) and (code := _period(label)):
+            return datetime(*code, 1)
+        return _day(label) or moment_of(label)
+
+    def _ticks(self, name: str, labels: Sequence[Any]) -> Floats:
+        seconds = np.empty(len(labels))
+        for row, label in enumerate(labels):
+            try:
+                seconds[row] = (self._moment(label) - self.origin).total_seconds()
+            except (TypeError, ValueError):
+                raise self._misspelt(name, label, row + 1) from None
+            if isinstance(label, str) != isinstance(labels[0], str):
+                raise self._misspelt(name, label, row + 1)
+        return seconds
+
+
+@dataclass(frozen=True)
+class Periods(Clock):
+    """Codes of a year and its week or month, such as 202352."""
+
+    spelling = "all codes of a year and its week, or all of a year and its month, as the data's are"
+    per_year: int
+    first_year: int
+    long_years: frozenset[int]
+    """Those with a week 53. Calendars disagree on which they are, so the job's times decide."""
+
+    def continued(self, labels: Sequence[Any], count: int) -> list[TimeLabel]:
+        later = continued([int(time) for time in self._ticks("", labels)], count)
+        return [self.label(float(time)) for time in later]
+
+    def label(self, time: float) -> TimeLabel:
+        year = self.first_year + int(time - self._start(self.first_year)) // self.per_year + 1
+        while self._start(year) > time:
+            year -= 1
+        return 100 * year + int(time - self._start(year)) + 1
+
+    def _start(self, year: int) -> int:
+        if self.per_year == 12:
+            return 12 * (year - _EPOCH.year)
+        # 1970 began on a Thursday.
+        first = (date.fromisocalendar(self.first_year, 1, 4) - _EPOCH.date()).days // 7
+        extra = sum((long < year) - (long < self.first_year) for long in self.long_years)
+        return first + 52 * (year - self.first_year) + extra
+
+    def _ticks(self, name: str, labels: Sequence[Any]) -> Floats:
+        times = np.empty(len(labels))
+        for row, label in enumerate(labels):
+            code, is_text = _period(label), isinstance(label, str)
+            fits = code and (code[1] <= 12 if self.per_year == 12 else not is_text)
+            if not code or not fits or is_text != isinstance(labels[0], str):
+                raise self._misspelt(name, label, row + 1)
+            times[row] = self._start(code[0]) + code[1] - 1
+        return times
+
+
+def clock_of(labels: Sequence[Any], others: Sequence[Any] = ()) -> Clock:
+    """One clock for the data's `labels` and the job's other times, so that they can be compared."""
+    first = next((label for label in labels if isinstance(label, str)), None)
+    if first is not None:
+        try:
+            return Days(moment_of(first), takes_month_codes=bool(_period(first)))
+        except ValueError:
+            return Days(_EPOCH)  # which refuses the label, with its row
+    if not labels:
+        return Clock()
+    # While codes stay within a month or a year, they are as good as numbers, and may be just that.
+    if (origin := _day(labels[0])) and all(map(_day, labels)):
+        is_open = labels[0] // 100 == labels[-1] // 100
+        are_dates = all(isinstance(label, str) or _day(label) for label in others)
+        return Days(origin) if are_dates or not is_open else Clock()
+    if not all(map(_period, labels)):
+        return Clock()
+    is_open = labels[0] // 100 == labels[-1] // 100
+    if is_open and not all(map(_period, others)):
+        return Clock()
+    codes = [code for label in (*labels, *others) if (code := _period(label))]
+    own, years = codes[: len(labels)], {year for year, _ in codes}
+    if own[1:] and all(b[0] > a[0] and b[1] >= a[1] for a, b in pairwise(own)):
+        return Clock()  # a year or more at every step, which nobody counts in weeks or months
+    are_weeks = any(period > 12 for _, period in (codes if is_open else own))
+    if not are_weeks and len(years) == 1:
+        return Clock()  # weeks or months: there is no telling
+    long_years = frozenset(year for year, period in codes if period == 53)
+    return Periods(52 if are_weeks else 12, own[0][0], long_years)
+
+
+def _whole(label: Any, digits: int) -> int | None:
+    """The label, if it is a year followed by so many digits."""
+    low, high = (year * 10**digits for year in (_CODED_YEARS.start, _CODED_YEARS.stop))
+    is_code = isinstance(label, int | float) and low <= label < high and label == int(label)
+    return int(label) if is_code else None
+
+
+def _day(label: Any) -> datetime | None:
+    try:
+        return datetime.fromisoformat(str(code)) if (code := _whole(label, 4)) else None
+    except ValueError:
+        return None
+
+
+def _period(label: Any) -> tuple[int, int] | None:
+    if isinstance(label, str) and re.fullmatch(r"[0-9]{4}-(0[1-9]|1[0-2])", label):
+        label = int(label.replace("-", ""))
+    code = _whole(label, 2)
+    return divmod(code, 100) if code and 1 <= code % 100 <= 53 else None

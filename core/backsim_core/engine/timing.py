@@ -1,0 +1,84 @@
+"""When a job's rows fall, and the gaps between them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from backsim_core.data.clocks import Clock, clock_of
+from backsim_core.data.series import TimeLabel
+from backsim_core.errors import JobError
+from backsim_core.methods.request import JobRequest
+from backsim_core.numerics.arrays import Floats
+
+_UNEVEN = 0.02
+"""Gaps that differ by less are equal, as are those of decimal years that were saved rounded."""
+
+
+@dataclass(frozen=True)
+class Timing:
+    column: str | None
+    clock: Clock
+    start_time: TimeLabel | None
+
+    def lines(self, labels: Sequence[TimeLabel], first_step: int) -> tuple[dict[str, Floats], bool]:
+        """The built-in columns, by step, and whether the gaps are uneven."""
+        if self.column is None:
+            times, gaps = np.arange(1.0, len(labels) + 1), np.ones(len(labels) - 1)
+        else:
+            gaps = self.clock.rising_gaps(self.column, labels)
+            times = self.clock.times(self.column, labels)
+        if self.start_time is None:
+            first_gap = gaps[0] if len(gaps) else 1.0
+            start = times[0] - first_gap
+        else:
+            start, first_gap = self._start(labels[0], times[0], first_step)
+        edges = np.concatenate([[start - first_gap] * first_step, [start], times])
+        lines = {
+            "t": np.arange(1.0 - first_step, len(labels) + 1),
+            "dt": np.concatenate([[first_gap] * (1 + first_step), gaps]),
+            "@now": edges[1:],
+            "@start": edges[:-1],
+        }
+        moments = labels if self.start_time is None else [self.start_time, *labels]
+        is_uneven = np.ptp(lines["dt"]) > _UNEVEN * lines["dt"].min()
+        return lines, bool(is_uneven) and not self.clock.is_monthly(moments)
+
+    def _start(self, label: TimeLabel, time: float, first_step: int) -> tuple[float, float]:
+        """The time of `initial(t=0)`, and the gap from it to row 1."""
+        if not first_step:
+            raise JobError(
+                "invalid_job",
+                "'start_time' is the time of 'initial(t=0):', but this model's 'initial:' "
+                "describes row 1. Write 'initial(t=0):', or leave 'start_time' out.",
+            )
+        try:
+            [start] = self.clock.times("", [self.start_time])
+        except JobError:
+            raise JobError(
+                "invalid_job",
+                f"'start_time' is {self.start_time!r:.40}, but row 1's time is {label!r}. Write "
+                "the two in the same way.",
+            ) from None
+        if not 0 < float(time) - float(start) < np.inf:
+            raise JobError(
+                "invalid_job",
+                f"'start_time' is {self.start_time}, which is not before row 1's time, {label}. "
+                "For a model that starts at row 1, write 'initial:' and leave 'start_time' out.",
+            )
+        return start, time - start
+
+
+def timing_of(request: JobRequest) -> Timing:
+    """From the rows that the job keeps, so that its stored request has the same clock."""
+    name = request.time
+    if name is None:
+        return Timing(None, Clock(), request.start_time)
+    labels = (request.data or {}).get(name, [])[: request.steps]
+    others: list[Any] = [
+        *(request.future or {}).get(name, [])[: request.horizon or 0],
+        *(request.covariates or {}).get(name, []),
+        *([] if request.start_time is None else [request.start_time]),
+    ]
+    return Timing(name, clock_of(labels, others), request.start_time)
