@@ -37,6 +37,7 @@ def _model_text(path: Path) -> str:
 
 def _job(fields: dict[str, Any]) -> None:
     from backsim_core.data.headers import match_headers
+    from backsim_core.engine.entries import headers_by_entry
     from backsim_core.engine.preparation import prepare
     from backsim_core.methods.request import parse_request
 
@@ -48,7 +49,8 @@ def _job(fields: dict[str, Any]) -> None:
         _data(request.data)
     job = prepare(request, Limits())
     headers = list(request.data or ())
-    matches = match_headers(job.problem.model.columns, request.time, request.columns or {}, headers)
+    mapping = headers_by_entry(job.problem.model, request.columns or {}, headers)
+    matches = match_headers(job.problem.model.columns, request.time, mapping, headers)
     for name, header in matches.items():
         if name != header:
             print(f"{name} is read from the column {header!r}.")

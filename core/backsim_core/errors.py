@@ -18,6 +18,7 @@ class ModelError(JobError):
 
     def __init__(self, reason: str, line: int, column: int, code: str = "invalid_model") -> None:
         super().__init__(code, f"line {line}, column {column}: {reason}")
+        self.reason = reason
         self.line = line
         self.column = column
 

@@ -83,6 +83,7 @@ _ON_NUMBERS: dict[str, Callable[..., Emitted]] = {
     "floor": Vector.floor,
     "sqrt": Vector.sqrt,
     **{name: getattr(elementary, name) for name in (*_ELEMENTARY, *_GAMMA_FAMILY)},
+    "erf": partial(_from_scipy, "erf"),
     **{name: partial(_from_scipy, name) for name in ("log_ndtr", "ndtri_exp", "i0e", "i1e")},
 }
 _ON_TRUTHS: dict[str, Callable[..., Emitted]] = {

@@ -6,6 +6,7 @@ from typing import Any
 from backsim_core.data.headers import UNNAMED_COLUMN, check_mapping, match_headers
 from backsim_core.data.tables.dates import read_dates
 from backsim_core.data.times import moment_of
+from backsim_core.engine.entries import columns_by_entry, headers_by_entry, values_by_entry
 from backsim_core.methods.request import JobRequest
 from backsim_core.model.model import Model
 
@@ -13,8 +14,16 @@ Columns = dict[str, list[Any]]
 
 
 def with_model_names(request: JobRequest, model: Model) -> JobRequest:
-    """The same job with no need of `columns`, and with its dates in ISO 8601."""
-    mapping, time = request.columns or {}, request.time
+    """The same job with no need of `columns`, with arrays by entry, and with dates in ISO 8601."""
+    tables = {"data": request.data, "future": request.future}
+    request = request.model_copy(
+        update={field: table and columns_by_entry(model, table) for field, table in tables.items()}
+        | {
+            "parameters": values_by_entry(model, "parameters", request.parameters),
+            "start": values_by_entry(model, "start", request.start),
+        }
+    )
+    mapping, time = headers_by_entry(model, request.columns or {}, request.data or {}), request.time
     check_mapping(model.columns, time, mapping, request.data or {})
     inputs = [name for name in model.columns if name not in model.observed]
 

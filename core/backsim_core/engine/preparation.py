@@ -20,6 +20,7 @@ from backsim_core.methods.registry import usable_methods
 from backsim_core.methods.request import JobRequest
 from backsim_core.methods.simulate import Simulate
 from backsim_core.model.checker import check_text
+from backsim_core.model.given import Given
 from backsim_core.model.model import Model, column
 from backsim_core.predictive.forecast import forecast_draws
 from backsim_core.protocol.budget import Budget
@@ -44,7 +45,7 @@ class Job:
 def prepare(request: JobRequest, limits: Limits | None) -> Job:
     """Raises `JobError` for whatever can be known to be wrong without running."""
     limits = limits or _NO_LIMITS
-    model = check_text(request.model, limits)
+    model = check_text(request.model, limits, Given.of(request.constants))
     request = with_model_names(request, model)
     method = _choose(request, model)
     timing = timing_of(request)
@@ -73,7 +74,7 @@ def prepare(request: JobRequest, limits: Limits | None) -> Job:
         pilot, options = partial(choose_by_pilot, problem, given), request.method
     settled = {name: getattr(request, name) for name in JobRequest.model_fields}
     settled.update(data=data, future=future, seed=seed, method=options)
-    warnings = _time_warnings(problem) + method.caveats(problem)
+    warnings = _time_warnings(problem) + _history_warnings(model) + method.caveats(problem)
     return Job(JobRequest.model_construct(**settled), method, problem, pilot, warnings, ahead)
 
 
@@ -198,3 +199,16 @@ def _time_warnings(problem: Problem) -> list[JobWarning]:
         "counts as one step. Use dt in the transition, or add rows of nulls to fill the gaps."
     )
     return [JobWarning(code="uneven_time", message=message)]
+
+
+def _history_warnings(model: Model) -> list[JobWarning]:
+    if not model.shared_history:
+        return []
+    listed, first = ", ".join(f"'{name}'" for name in model.shared_history), model.shared_history[0]
+    message = (
+        f"The model reads {listed} from before the first value, and there every earlier value "
+        "equals that one random draw. This is seldom meant, and can bias estimates. In 'initial:', "
+        f"give the earlier values by past({first}) ~ ... or past({first}) = ..., or start from "
+        "Diffuse() or Stationary()."
+    )
+    return [JobWarning(code="shared_history", message=message)]

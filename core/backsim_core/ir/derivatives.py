@@ -87,6 +87,8 @@ def _derivative(node: Expr, x: Expr) -> Expr:
             return 1 + node * node
         case "tanh":
             return 1 - node * node
+        case "erf":
+            return exp(-x * x) * (2 / math.sqrt(math.pi))
         case "lgamma":
             return apply("digamma", x)
         case "digamma":

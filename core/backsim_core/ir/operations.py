@@ -52,6 +52,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "tan": np.tan,
     "tanh": np.tanh,
     "atan2": np.arctan2,
+    "erf": special.erf,
     "lgamma": special.gammaln,
     "log_rising": _log_rising,
     "log_ndtr": special.log_ndtr,

@@ -3,7 +3,17 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, Union
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WithJsonSchema,
+    WrapValidator,
+    field_validator,
+)
 
 from backsim_core.errors import JobError, suggestion
 from backsim_core.methods.method import NOT_A_FLAG, Count, Options, Real
@@ -25,6 +35,25 @@ else:
     AnyOptions = Annotated[Union[_CHOICES], Field(discriminator="name")]  # noqa: UP007
 
 
+def _each_number(value: Any, check: ValidatorFunctionWrapHandler, depth: int = 0) -> Any:
+    if isinstance(value, list | tuple) and depth < _MOST_AXES:
+        return [_each_number(item, check, depth + 1) for item in value]
+    return check(value)
+
+
+_MOST_AXES = 8
+if TYPE_CHECKING:
+    Numbers = Any
+else:
+    # Checked entry by entry, since a union would report each wrong value once for every branch.
+    Numbers = Annotated[
+        Real,
+        WrapValidator(lambda value, check: _each_number(value, check)),
+        PlainSerializer(lambda value: value),
+        WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "array", "items": {}}]}),
+    ]
+
+
 class JobRequest(BaseModel):
     """A model, its data, and what to work out from them."""
 
@@ -44,13 +73,17 @@ class JobRequest(BaseModel):
         description="Inputs at times of their own, in a column named as `time` is. They are "
         "interpolated linearly.",
     )
-    columns: dict[str, str] | None = Field(
+    columns: dict[str, str | list[str]] | None = Field(
         None,
         description="The data's header for a name in the model, where they differ by more than "
-        "letter case, spaces, accents or a unit.",
+        "letter case, spaces, accents or a unit. For an array, a list with a header for each "
+        "entry.",
     )
-    parameters: dict[str, Real] = Field({}, description="Values held fixed, prior or not.")
-    start: dict[str, Real] = Field({}, description="Where estimated parameters begin.")
+    constants: dict[str, Numbers] | None = Field(
+        None, description="The values of the constants that the model lists with none."
+    )
+    parameters: dict[str, Numbers] = Field({}, description="Values held fixed, prior or not.")
+    start: dict[str, Numbers] = Field({}, description="Where estimated parameters begin.")
     method: AnyOptions = Auto()
     seed: Annotated[int, Field(ge=0, lt=2**64), NOT_A_FLAG] | None = Field(
         None, description="Drawn and reported when left out."

@@ -7,7 +7,8 @@ import numpy as np
 
 from backsim_core.errors import shown_number
 from backsim_core.ir.expressions import Expr, evaluate
-from backsim_core.model.model import Block, Definition, Draw, scalars
+from backsim_core.model.arrays import scalars
+from backsim_core.model.model import Block, Definition, Draw
 from backsim_core.model.syntax import Site
 
 _SYMBOLS = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "power": "^"}

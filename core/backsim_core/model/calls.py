@@ -4,10 +4,10 @@ from typing import Any
 
 from backsim_core.errors import suggestion
 from backsim_core.ir.expressions import as_expr
+from backsim_core.model.arrays import Value, described, shape_of
 from backsim_core.model.distributions import DISTRIBUTIONS
 from backsim_core.model.distributions.entry import Argument, Distribution, Form
-from backsim_core.model.lowering import Lowering, described, shape_of
-from backsim_core.model.model import Value
+from backsim_core.model.lowering import Lowering
 from backsim_core.model.syntax import error_at
 
 _OTHER_NAMES = {"gaussian": "Normal", "n": "Normal", "dnorm": "Normal", "t": "StudentT"}
@@ -39,10 +39,10 @@ def bind(
             continue
         form, node = nodes[index]
         value = lowering.value(node)
-        if len(shape_of(value)) != argument.dimensions:
+        if len(shape_of(value)) < argument.dimensions:
             wanted = _SHAPES[argument.dimensions]
             raise error_at(node, f"'{form.name}' must be {wanted}, but this is {described(value)}.")
-        sides += shape_of(value)
+        sides += shape_of(value)[len(shape_of(value)) - argument.dimensions :]
         if len(set(sides)) > 1:
             reason = f"'{form.name}' must be {sides[0]} by {sides[0]}, but is {described(value)}."
             raise error_at(node, reason)

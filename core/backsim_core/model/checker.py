@@ -1,225 +1,206 @@
 """Model text to a checked `Model`, or an error that gives the line and column.
 
-Substeps are written out one after another, and a long lag becomes a chain of slots, so nothing
-after the checker needs to know of either.
+An array becomes its entries, substeps are written out one after another, and a long lag becomes a
+chain of slots, so nothing after the checker needs to know of these. A first pass, over one substep,
+finds the shapes and lags, and so the slots; the second builds the model.
 """
 
-import math
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import count
-from typing import Any
 
-from lark import Token
-
-from backsim_core.errors import suggestion
-from backsim_core.ir.expressions import ZERO, Expr, leaf
+from backsim_core.errors import ModelError
+from backsim_core.ir.expressions import ZERO, Expr, as_expr
 from backsim_core.limits import Limits
-from backsim_core.model.calls import bind
-from backsim_core.model.distributions.entry import Distribution
-from backsim_core.model.lowering import Lowering, array_of, described, shape_of
-from backsim_core.model.model import Block, Definition, Draw, Model, Value, column, scalars, slots
-from backsim_core.model.outline import lag_of, outline_of, targets
+from backsim_core.model.arrays import axes_of, entry_count, entry_names, scalars
+from backsim_core.model.declarations import check_given_names
+from backsim_core.model.given import Given
+from backsim_core.model.layout import Layout
+from backsim_core.model.lowering import Lowering
+from backsim_core.model.model import Block, Definition, Draw, Model
+from backsim_core.model.outline import Outline, outline_of, targets
+from backsim_core.model.proposal import check_proposal
 from backsim_core.model.scope import Scope
-from backsim_core.model.syntax import BLOCKS, Section, Site, error_at, parse
+from backsim_core.model.starts import with_starts
+from backsim_core.model.statements import Statements
+from backsim_core.model.syntax import BLOCKS, Section, error_at, parse
+
+_OPERATIONS_PER_LAG = 10
+Past = dict[tuple[str, int], Expr]
 
 
 @lru_cache(maxsize=64)
-def check_text(text: str, limits: Limits = Limits()) -> Model:  # noqa: B008
-    return _Checker(parse(text, limits), limits).model()
+def check_text(text: str, limits: Limits = Limits(), given: Given | None = None) -> Model:  # noqa: B008
+    """Without a job's `given`, the model serves for its names and structure alone."""
+    sections = parse(text, limits)
+    outline = outline_of(sections)
+    check_given_names(outline, given)
+    layout = Layout()
+    while not _Checker(sections, outline, layout, limits, given).survey():
+        pass
+    layout.settle(outline.states, outline.lag_order)
+    return with_starts(_Checker(sections, outline, layout, limits, given).model())
 
 
 class _Checker:
-    def __init__(self, sections: dict[str, Section], limits: Limits) -> None:
-        self.sections = sections
-        self.outline = outline = outline_of(sections)
-        names = {block: outline.names(block) for block in BLOCKS}
-        self.scope = Scope(
-            outline.states, outline.names("observation", "draw"), names, outline.substeps
-        )
-        self.lowering = Lowering(self.scope, limits)
-        self.memory = [(state, 0) for state in outline.states]
-        for state, subscript in outline.longest_lags.items():
-            self.lowering.spend(subscript, 10 * (lag_of(subscript) or 0))
-            self.memory += [(str(state), lag) for lag in range(1, lag_of(subscript) or 0)]
-        self.slot_count = len(self.memory)
-        self.spare_slots: Iterator[int] = count()
-        self.transition_draws: dict[str, list[tuple[Draw, Expr]]] = {}
+    def __init__(
+        self,
+        sections: dict[str, Section],
+        outline: Outline,
+        layout: Layout,
+        limits: Limits,
+        given: Given | None,
+    ) -> None:
+        self.sections, self.outline, self.layout, self.given = sections, outline, layout, given
+        self.scope = Scope(outline, layout, outline.substeps)
+        self.lowering = Lowering(self.scope, outline.functions, limits)
+        self.drawn: dict[str, list[tuple[Draw, Expr]]] = {}
+        self.slot_count = len(layout.numbers)
+        self.shared_history: list[str] = []
 
-    def model(self) -> Model:
-        outline = self.outline
-        blocks = {block: self._block(block) for block in BLOCKS}
-        if not outline.states:
+    def survey(self) -> bool:
+        """Fill in the layout. False if a column that was read as a number has proved an array."""
+        for block in BLOCKS:
+            self.scope.enter(block, {})
+            if block == "initial":
+                self._declare_shapes()
+            try:
+                self._statements().run(self.outline.statements[block])
+            except ModelError as error:
+                raise self._with_advice(error) from None
+        if not self.outline.states:
             reason = (
                 "The model has no state: no name is defined in both 'initial:' and 'transition:'."
             )
             raise error_at(self.sections["transition"].header, reason)
-        self._check_proposal(blocks["proposal"], blocks["transition"])
+        kept = sum(
+            n * entry_count(self.layout.axes[state]) for state, n in self.layout.depths.items()
+        )
+        self.lowering.spend(self.sections["transition"].header, _OPERATIONS_PER_LAG * kept)
+        return not any(self.layout.axes[name] for name in self.scope.taken_for_numbers)
+
+    def model(self) -> Model:
+        outline, layout = self.outline, self.layout
+        blocks = {block: self._block(block) for block in BLOCKS}
+        if "proposal" in self.sections:
+            check_proposal(self.sections["proposal"], blocks["proposal"], blocks["transition"])
+        axes = layout.axes | {
+            name: axes_of(self.scope.shared[name]) for name in outline.names("parameters")
+        }
+        outputs = {entry.name: entry for entry in blocks["outputs"].definitions}
+        axes |= {name: axes_of(output.value) for name, output in outputs.items()}
+
+        def entries(names: list[str]) -> list[str]:
+            return [entry for name in names for entry in entry_names(name, axes[name])]
+
         return Model(
-            parameters=outline.names("parameters", "draw", "declare"),
-            states=outline.states,
-            inputs=outline.names("inputs"),
-            observed=self.scope.observed,
-            memory=self.memory,
+            parameters=entries(outline.names("parameters", "draw", "declare")),
+            states=entries(outline.states),
+            inputs=entries(outline.names("inputs")),
+            observed=entries(self.scope.observed),
+            arrays={name: own for name, own in axes.items() if own},
+            memory=list(layout.numbers),
             substeps=outline.substeps,
             slot_count=self.slot_count,
             starts_early=outline.starts_early,
+            shared_history=self.shared_history,
             priors=blocks["parameters"],
             initial=blocks["initial"],
             transition=blocks["transition"],
             observation=blocks["observation"],
             proposal=blocks["proposal"],
+            outputs=[
+                Definition(output.site, entry, value)
+                for name, output in outputs.items()
+                for entry, value in zip(entries([name]), scalars(output.value), strict=True)
+            ],
         )
+
+    def _declare_shapes(self) -> None:
+        """A shape that a later block declares holds from the start."""
+        for block, names in (
+            ("transition", self.outline.states),
+            ("observation", self.scope.observed),
+        ):
+            for statement, _ in self.outline.statements[block]:
+                for name, sizes, _ in targets(statement):
+                    if sizes and name in names:
+                        self.layout.axes[str(name)] = self.lowering.axes(sizes)
+
+    def _with_advice(self, error: ModelError) -> ModelError:
+        unknown = sorted(self.scope.taken_for_numbers - self.layout.axes.keys())
+        if not unknown or not any(
+            word in error.reason for word in ("single number", "not a vector")
+        ):
+            return error
+        advice = f" If '{unknown[0]}' is an array, declare it so, as in {unknown[0]}[3] ~ ..."
+        return ModelError(error.reason + advice, error.line, error.column)
+
+    def _statements(self) -> Statements:
+        return Statements(self.scope, self.lowering, self.given, self.drawn)
 
     def _block(self, block: str) -> Block:
-        self.spare_slots = count(len(self.memory))
-        past = dict(zip(self.memory, slots("previous", len(self.memory)), strict=True))
-        if block != "observation":
-            past |= {(str(name), 0): ZERO for name in self.outline.resets}
-        draws: list[Draw] = []
-        definitions: list[Definition] = []
-        passes = self.outline.substeps if block == "transition" else 1
-        for remaining in reversed(range(passes)):
-            self.scope.enter(block, past)
-            if passes > 1:
-                self.lowering.spend(self.sections[block].header, 1 + len(past))
-            self._pass(draws, definitions, is_last=not remaining)
-            if block in ("initial", "transition"):
-                past = {
-                    (state, lag): past[state, lag - 1]
-                    if lag and block == "transition"
-                    else self.scope.local[state]
-                    for state, lag in self.memory
-                }
-        if block not in ("initial", "transition"):
-            return Block(draws, definitions)
-        sites = {
-            str(name): site
-            for node, site in self.outline.statements[block]
-            for name in targets(node)
-        }
-        computed = [
-            (
-                slot,
-                Definition(sites[state], f"{state}[t-{lag}]" if lag else state, past[state, lag]),
-            )
-            for slot, (state, lag) in zip(slots("current", len(past)), self.memory, strict=True)
-            if past[state, lag] is not slot
-        ]
-        return Block(draws, definitions, computed)
-
-    def _pass(self, draws: list[Draw], definitions: list[Definition], is_last: bool) -> None:
-        scope = self.scope
-        statements = self.outline.statements[scope.block]
-        final = {str(name): name for node, _ in statements for name in targets(node) if is_last}
-        for statement, site in statements:
-            scope.names_read.clear()
-            names = targets(statement)
-            if statement.data == "declare":
-                self.lowering.spend(statement, len(names))
-                values = [leaf("parameter", str(name)) for name in names]
-            elif statement.data == "draw":
-                draw = self._draw(statement, site, final)
-                values = _unpack(
-                    statement, array_of(draw.values) if draw.distribution.joint else draw.values[0]
-                )
-                draws.append(draw)
-                for name, value in zip(names, values, strict=True):
-                    if scope.block == "transition" and not shape_of(value):
-                        self.transition_draws.setdefault(name, []).append((draw, value))
-            else:
-                values = _unpack(statement, self.lowering.value(statement.children[1]))
-                _check_numbers(statement.children[1], values)
-                definitions += [
-                    Definition(site, str(n), v) for n, v in zip(names, values, strict=True)
-                ]
-            for name, value in zip(names, values, strict=True):
-                if name in scope.states and shape_of(value):
-                    reason = (
-                        f"A state is a single number. Name the parts, as in [{name}1, {name}2]."
-                    )
-                    raise error_at(name, reason)
-                scope.define(name, value)
-
-    def _draw(self, statement: Any, site: Site, final: dict[str, Token]) -> Draw:
-        distribution, given, length = bind(statement.children[1], self.lowering)
-        _check_numbers(statement.children[1], [value for _, value in given], allow_infinite=True)
-        names, block, states = targets(statement), self.scope.block, self.scope.states
-        is_latent, size = block in ("initial", "transition"), length or 1
-        if len(names) != size and not is_latent:
-            raise error_at(
-                statement, f"{distribution.name} gives {size} here, so it needs as many names."
-            )
-        if length and statement.children[0].data != "vector" and not is_latent:
-            raise error_at(statement, f"Put the name in brackets: [{names[0]}].")
-        if len(names) != size:
-            values = [self._spare_slot() for _ in range(size)]
-        elif block == "parameters":
-            values = [leaf("parameter", str(name)) for name in names]
-        elif block == "observation":
-            values = [column(str(name)) for name in names]
-        elif block == "proposal":
-            values = [self._proposed(name, distribution) for name in names]
+        made = self._statements()
+        if block == "transition":
+            ends = self._substeps(made)
         else:
-            values = [
-                leaf("current", states.index(name))
-                if name in states and final.get(name) is name
-                else self._spare_slot()
-                for name in names
-            ]
-        return Draw(site, distribution, given, values)
+            self.scope.enter(block, self._resets() if block == "proposal" else {})
+            made.run(self.outline.statements[block])
+            ends = self._first_values(made) if block == "initial" else {}
+        self.slot_count = max(self.slot_count, len(self.layout.numbers) + made.spare_slots)
+        return Block(made.draws, made.definitions, list(self._computed(block, ends)))
 
-    def _spare_slot(self) -> Expr:
-        slot = next(self.spare_slots)
-        self.slot_count = max(self.slot_count, slot + 1)
-        return leaf("current", slot)
+    def _resets(self) -> Past:
+        return {
+            (entry, 0): ZERO for name in self.outline.resets for entry in self.layout.entries(name)
+        }
 
-    def _proposed(self, name: Token, proposal: Distribution) -> Expr:
-        found = self.transition_draws.get(name, [])
-        if len(found) != 1:
-            hint = suggestion(name, self.transition_draws) if not found else ""
-            reason = f"A proposal is for a name that 'transition:' draws with '~' once a row.{hint}"
-            raise error_at(name, reason)
-        draw, value = found[0]
-        if draw.distribution.periodic and not proposal.periodic:
-            # On the whole line, the weights would count each angle once for every turn.
-            reason = (
-                f"The transition draws '{name}' as an angle; so must its proposal, by VonMises."
-            )
-            raise error_at(name, reason)
-        if draw.distribution.discrete != proposal.discrete:
-            kind = "whole numbers" if draw.distribution.discrete else "real numbers"
-            raise error_at(
-                name, f"The transition draws '{name}' from the {kind}; so must its proposal."
-            )
-        return value
+    def _states(self) -> dict[str, Expr]:
+        values = [
+            value for state in self.outline.states for value in scalars(self.scope.local[state])
+        ]
+        return dict(zip(self.layout.owners, values, strict=True))
 
-    def _check_proposal(self, proposal: Block, transition: Block) -> None:
-        proposed = [value for draw in proposal.draws for value in draw.values]
-        for draw in proposal.draws:
-            if any(proposed.count(value) > 1 for value in draw.values):
-                raise error_at(draw.site, "A proposal draws each name once.")
-        for draw in transition.draws:
-            if len({value in proposed for value in draw.values}) > 1:
-                reason = f"The proposal must draw all of the names of {draw.site}, or none."
-                raise error_at(self.sections["proposal"].header, reason)
+    def _first_values(self, made: Statements) -> Past:
+        """Where no past is given, the first value stands in for it."""
+        layout, states = self.layout, self._states()
+        ends = {(entry, lag): states[entry] for entry, lag in layout.numbers}
+        for state, past in made.pasts.items():
+            lags = range(1, layout.depths[state] + 1)
+            keys = [(entry, lag) for lag in lags for entry in layout.entries(state)]
+            ends.update(zip(keys, scalars(past), strict=True))
+        self.shared_history = [
+            state
+            for state, depth in layout.depths.items()
+            if depth and state not in made.pasts
+            if any("current" in states[entry].kinds for entry in layout.entries(state))
+        ]
+        return ends
 
+    def _substeps(self, made: Statements) -> Past:
+        layout, count = self.layout, self.outline.substeps
+        past = {key: layout.slot("previous", *key) for key in layout.numbers} | self._resets()
+        for substep in range(count):
+            self.scope.enter("transition", past, as_expr(substep))
+            if count > 1:
+                self.lowering.spend(self.sections["transition"].header, 1 + len(past))
+            made.run(self.outline.statements["transition"], is_last=substep == count - 1)
+            states = self._states()
+            past = {
+                (entry, lag): past[entry, lag - 1] if lag else states[entry] for entry, lag in past
+            }
+        for entry in (entry for state in layout.by_row for entry in layout.entries(state)):
+            past[entry, 1] = layout.slot("previous", entry, 0)
+        return past
 
-def _unpack(statement: Any, value: Value) -> list[Value]:
-    target = statement.children[0]
-    if target.data != "vector":
-        return [value]
-    if shape_of(value) != (len(target.children),):
-        reason = (
-            f"These {len(target.children)} names need a vector of as many, not {described(value)}."
-        )
-        raise error_at(target, reason)
-    return list(value)
-
-
-def _check_numbers(node: Any, values: list[Value], allow_infinite: bool = False) -> None:
-    for number in (scalar.number for value in values for scalar in scalars(value)):
-        if number is not None and (
-            math.isnan(number) or (math.isinf(number) and not allow_infinite)
-        ):
-            raise error_at(node, f"This works out to {number}, which is not a usable number.")
+    def _computed(self, block: str, ends: Past) -> Iterator[tuple[Expr, Definition]]:
+        statements = self.outline.statements[block]
+        sites = {
+            (str(target.name), target.is_past): site
+            for node, site in statements
+            for target in targets(node)
+        }
+        for (entry, lag), value in ends.items():
+            slot, state = self.layout.slot("current", entry, lag), self.layout.owners[entry]
+            if value is not slot:
+                site = sites.get((state, lag > 0), sites[state, False])
+                yield slot, Definition(site, f"{entry}[t-{lag}]" if lag else entry, value)

@@ -4,7 +4,8 @@ from enum import IntEnum
 
 from backsim_core.ir.derivatives import degrees
 from backsim_core.ir.expressions import Expr, in_order, leaf
-from backsim_core.model.model import Draw, Model, scalars
+from backsim_core.model.arrays import scalars
+from backsim_core.model.model import Draw, Model
 from backsim_core.model.structure import reads_any
 
 

@@ -11,7 +11,8 @@ from functools import lru_cache
 
 from backsim_core.ir.derivatives import degrees
 from backsim_core.ir.expressions import Expr, in_order, leaf
-from backsim_core.model.model import Block, Draw, Model, scalars, slots
+from backsim_core.model.arrays import scalars
+from backsim_core.model.model import Block, Draw, Model, slots
 
 _SLOT_KINDS = frozenset({"current", "previous"})
 _ADDITIVE = ("add", "subtract", "negate", "multiply")

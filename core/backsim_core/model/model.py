@@ -1,4 +1,4 @@
-"""A checked model: every name resolved, and every vector written out as scalar expressions."""
+"""A checked model: every name resolved, and every array written out as scalar expressions."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -21,6 +21,7 @@ from backsim_core.ir.expressions import (
     total,
     where,
 )
+from backsim_core.model.arrays import Axes, Value, scalars
 from backsim_core.model.distributions.entry import (
     ALMOST_ONE,
     HUGE,
@@ -33,13 +34,6 @@ from backsim_core.model.distributions.entry import (
 )
 from backsim_core.model.syntax import Site
 
-Value = Any
-"""An `Expr`, or a NumPy array of them with one or two dimensions."""
-
-
-def scalars(value: Value) -> list[Expr]:
-    return [value] if isinstance(value, Expr) else list(value.flat)
-
 
 def _shaped(parts: Sequence[Expr], like: Value) -> Value:
     return parts[0] if isinstance(like, Expr) else np.array(parts, dtype=object).reshape(like.shape)
@@ -47,6 +41,10 @@ def _shaped(parts: Sequence[Expr], like: Value) -> Value:
 
 def column(name: str, lag: int = 0) -> Expr:
     return leaf("column", (name, lag))
+
+
+NOW, START = column("@now"), column("@start")
+"""The time of a row, and the time at which its gap began. No name in a model can be these."""
 
 
 def slots(kind: str, count: int) -> list[Expr]:
@@ -249,18 +247,24 @@ class Model:
     states: Sequence[str]
     inputs: Sequence[str]
     observed: Sequence[str]
+    arrays: Mapping[str, Axes]
+    """The arrays among those and the outputs. The lists above hold their entries, as `b[0]`."""
     memory: Sequence[tuple[str, int]]
     """What each slot that the next row can read holds: a state, and how many steps ago."""
     substeps: int
     slot_count: int
     starts_early: bool
     """Whether `initial` describes one step before the first row."""
+    shared_history: Sequence[str]
+    """The states whose random first value stands in for their earlier values too."""
     priors: Block
     initial: Block
     transition: Block
     observation: Block
     proposal: Block
     """Its draws, if any, are of values that the transition draws too."""
+    outputs: Sequence[Definition]
+    """One for each entry, from the current slots, the inputs and the parameters."""
 
     @property
     def carried(self) -> int:
@@ -270,7 +274,8 @@ class Model:
     @cached_property
     def columns_read(self) -> list[Expr]:
         blocks = (self.initial, self.transition, self.observation, self.proposal)
-        read = leaves([node for block in blocks for node in block.expressions], "column")
+        roots = [node for block in blocks for node in block.expressions]
+        read = leaves([*roots, *(output.value for output in self.outputs)], "column")
         return sorted({*map(column, self.observed), *read}, key=lambda node: node.key)
 
     @property

@@ -1,34 +1,58 @@
 """What the shape of the text says before any expression is read: names, roles and options."""
 
 from dataclasses import dataclass
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 from lark import Token
 
 from backsim_core.errors import ModelError, suggestion
+from backsim_core.model.distributions.starts import STARTS
 from backsim_core.model.syntax import BLOCKS, Section, Site, error_at
 
 _EITHER = "'name ~ Distribution(...)' or 'name = expression'"
 _STATEMENTS = {
-    "constants": (("define",), "'name = value'"),
+    "dimensions": (("define",), "'name = size', or 'name = [\"label\", ...]'"),
+    "constants": (("define", "declare"), "'name = value', or a name whose value the job gives"),
+    "functions": (("define",), "'name(arguments) = expression'"),
     "inputs": (("declare",), "the names of data columns, with commas between"),
     "parameters": (("draw", "define", "declare"), f"a name, {_EITHER}"),
     "initial": (("draw", "define"), _EITHER),
     "transition": (("draw", "define", "reset"), _EITHER),
     "observation": (("draw", "define"), _EITHER),
     "proposal": (("draw", "define"), _EITHER),
+    "outputs": (("define",), "'name = expression'"),
 }
+_FREE_WORDS = ("dimensions", "functions", "outputs")
+"""The names of blocks that an input or a parameter may have too."""
 _OPTIONS = "The options of blocks are 'initial(t=0):' and 'transition(substeps=N):'."
+
+
+class Function(NamedTuple):
+    arguments: list[str]
+    body: Any
+
+
+class Target(NamedTuple):
+    """What a statement defines."""
+
+    name: Token
+    sizes: list[Any]
+    """As declared on the left; empty if not."""
+    is_past: bool = False
 
 
 @dataclass(frozen=True)
 class Outline:
     statements: dict[str, list[tuple[Any, Site]]]
-    """By block, without the `reset`s."""
+    """By block, without the `reset`s and the functions."""
+    functions: dict[str, Function]
     states: list[str]
     resets: list[Token]
-    longest_lags: dict[str, Any]
-    """For each state read further back than [t-1], the subscript that goes furthest."""
+    lag_order: list[str]
+    """The states, in the order in which their earlier values take slots."""
+    with_history: set[str]
+    """The states whose values before the first are given by `past`, `Diffuse` or `Stationary`."""
     starts_early: bool
     substeps: int
 
@@ -40,11 +64,14 @@ class Outline:
 def outline_of(sections: dict[str, Section]) -> Outline:
     statements: dict[str, list[tuple[Any, Site]]] = {block: [] for block in BLOCKS}
     resets: list[Token] = []
+    functions: dict[str, Function] = {}
     for block, section in sections.items():
         for statement, site in section.statements:
             _check_kind(block, statement)
             if statement.data == "reset":
                 resets += statement.children[1:]  # type: ignore[arg-type]
+            elif block == "functions":
+                _add_function(functions, statement)
             else:
                 statements[block].append((statement, site))
     for block in ("initial", "transition"):
@@ -58,43 +85,74 @@ def outline_of(sections: dict[str, Section]) -> Outline:
     options = _options(sections)
     return Outline(
         statements,
+        functions,
         states,
         resets,
-        _longest_lags(statements, states),
+        _lag_order(statements, states),
+        _with_history(statements, states),
         starts_early=options.get("t") == 0,
         substeps=options.get("substeps", 1),
     )
 
 
-def lag_of(node: Any) -> int | None:
-    """The k of a subscript written `t` or `t-k`."""
-    match node.data, node.children:
-        case "name", ["t"]:
-            return 0
-        case "sum", [left, "-", right] if left.data == "name" and left.children == ["t"]:
-            return _whole_number(right)
-    return None
+def counts_from_t(node: Any) -> bool:
+    """Whether a subscript is `t`, or `t` with terms added or taken away."""
+    first = node.children[0] if node.data == "sum" else node
+    return bool(first.data == "name" and first.children == ["t"])
 
 
-def targets(statement: Any) -> list[Token]:
+def start_of(statement: Any) -> str | None:
+    """`Diffuse` or `Stationary`, if the statement draws from one."""
+    call = statement.children[-1]
+    is_start = statement.data == "draw" and call.data == "call" and call.children[0] in STARTS
+    return str(call.children[0]) if is_start else None
+
+
+def targets(statement: Any) -> list[Target]:
     nodes = statement.children
     if statement.data != "declare":
         nodes = nodes[0].children if nodes[0].data == "vector" else nodes[:1]
-    names: dict[str, Token] = {}
+    found: dict[str, Target] = {}
     for node in nodes:
-        if node.data == "subscript" and len(node.children) == 2 and lag_of(node.children[1]) == 0:
-            node = node.children[0]
-        if node.data != "name":
-            raise error_at(node, "Expected a name here: a statement defines x, x[t] or [a, b].")
-        if node.children[0] in names:
-            raise error_at(node, f"'{node.children[0]}' is named twice.")
-        names[node.children[0]] = node.children[0]
-    return list(names.values())
+        target = _target(
+            node, may_be_past=statement.data != "declare" and node is statement.children[0]
+        )
+        if target.name in found:
+            raise error_at(node, f"'{target.name}' is named twice.")
+        found[target.name] = target
+    return list(found.values())
+
+
+def _target(node: Any, may_be_past: bool) -> Target:
+    match node.data, node.children:
+        case "name", [name]:
+            return Target(name, [])
+        case "call", ["past", inner] if may_be_past and inner.data == "name":
+            return Target(inner.children[0], [], is_past=True)
+        case "subscript", [subject, *sizes] if subject.data == "name":
+            if [(size.data, size.children) for size in sizes] == [("name", ["t"])]:
+                return Target(subject.children[0], [])
+            if not any(size.data in ("slice", "label") or counts_from_t(size) for size in sizes):
+                return Target(subject.children[0], sizes)
+    raise error_at(node, "Expected a name here: a statement defines x, x[t], x[size] or [a, b].")
+
+
+def _add_function(functions: dict[str, Function], statement: Any) -> None:
+    head, body = statement.children
+    if head.data != "call" or any(node.data != "name" for node in head.children[1:]):
+        raise error_at(head, f"In 'functions:' a line holds {_STATEMENTS['functions'][1]}.")
+    name, arguments = head.children[0], [str(node.children[0]) for node in head.children[1:]]
+    if name in functions:
+        raise error_at(name, f"The function '{name}' is already defined.")
+    if len(set(arguments)) < len(arguments) or "t" in arguments:
+        raise error_at(head, "Each argument of a function needs a name of its own, other than t.")
+    functions[str(name)] = Function(arguments, body)
 
 
 def _names(statements: list[tuple[Any, Site]], kinds: tuple[str, ...] = ()) -> list[str]:
     chosen = [node for node, _ in statements if not kinds or node.data in kinds]
-    return list(dict.fromkeys(str(name) for node in chosen for name in targets(node)))
+    found = [target for node in chosen for target in targets(node) if not target.is_past]
+    return list(dict.fromkeys(str(target.name) for target in found))
 
 
 def _whole_number(node: Any) -> int | None:
@@ -118,23 +176,40 @@ def _options(sections: dict[str, Section]) -> dict[str, int]:
     return found
 
 
-def _longest_lags(
-    statements: dict[str, list[tuple[Any, Site]]], states: list[str]
-) -> dict[str, Any]:
-    longest: dict[str, Any] = {}
-    for statement, _ in (entry for block in statements.values() for entry in block):
-        for subject, index, *_ in (node.children for node in statement.find_data("subscript")):
-            name, lag = subject.children[0], lag_of(index) or 0
-            if subject.data == "name" and name in states and lag > 1:
-                longest[name] = max(longest.get(name, index), index, key=lambda k: lag_of(k) or 0)
-    return longest
+def _lag_order(statements: dict[str, list[tuple[Any, Site]]], states: list[str]) -> list[str]:
+    """Stored chains hold their slots in this order: as the text first reads each at a long lag."""
+    lagged = [
+        str(subject.children[0])
+        for statement, _ in chain(*statements.values())
+        for subject, index, *_ in (node.children for node in statement.find_data("subscript"))
+        if subject.data == "name" and subject.children[0] in states and index.data == "sum"
+        if counts_from_t(index) and (_whole_number(index.children[-1]) or 0) > 1
+    ]
+    return list(dict.fromkeys([*lagged, *states]))
+
+
+def _with_history(statements: dict[str, list[tuple[Any, Site]]], states: list[str]) -> set[str]:
+    found = set()
+    for block, entries in statements.items():
+        for statement, _ in entries:
+            for name, _, is_past in targets(statement):
+                word = "past" if is_past else start_of(statement)
+                if word and (block != "initial" or name not in states):
+                    reason = (
+                        f"{word} belongs in 'initial:', for a state: a name that both 'initial:' "
+                        f"and 'transition:' define.{suggestion(name, set(states) - {name})}"
+                    )
+                    raise error_at(statement, reason)
+                found |= {str(name)} if word else set()
+    return found
 
 
 def _check_kind(block: str, statement: Any) -> None:
     if statement.data == "declare":
         first = statement.children[0]
         word = str(first.children[0]) if first.data in ("name", "call") else ""
-        if word in BLOCKS or (block not in ("inputs", "parameters") and suggestion(word, BLOCKS)):
+        is_header = word in BLOCKS and word not in _FREE_WORDS
+        if is_header or ("declare" not in _STATEMENTS[block][0] and suggestion(word, BLOCKS)):
             raise error_at(statement, f"If '{word}' starts a block, it needs a colon after it.")
         if first.data == "comparison" and first.children[1] == "<":
             raise error_at(first.children[1], "Write '=' to define a name, or '~' to draw it.")

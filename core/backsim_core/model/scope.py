@@ -6,45 +6,63 @@ from dataclasses import dataclass, field
 from lark import Token
 
 from backsim_core.errors import ModelError, suggestion
-from backsim_core.ir.expressions import Expr, as_expr, leaf
-from backsim_core.model.model import Value, column
-from backsim_core.model.syntax import error_at
+from backsim_core.ir.expressions import ZERO, Expr, as_expr
+from backsim_core.model.arrays import Axis, Value, by_entry
+from backsim_core.model.layout import Layout
+from backsim_core.model.model import NOW, START, column
+from backsim_core.model.outline import Outline
+from backsim_core.model.syntax import BLOCKS, error_at
 
 BUILT_IN = {"t": "the row number", "dt": "the gap in time since the last row", "pi": "3.14159..."}
-_TIMELESS = ("constants", "inputs", "parameters")
+_TIMELESS = ("dimensions", "constants", "inputs", "parameters")
 
 
 @dataclass
 class Scope:
-    states: list[str]
-    observed: list[str]
-    defined_in: dict[str, list[str]]
-    """Every name that each block defines, whether or not it has been reached."""
+    outline: Outline
+    layout: Layout
     substeps: int
     block: str = ""
+    substep: Expr = ZERO
+    """How many of the row's substeps have been taken."""
     past: dict[tuple[str, int], Expr] = field(default_factory=dict)
-    """Each state, by how many steps it is older than the previous one."""
+    """Each entry of a state, by how many steps it is older than the previous one, where that is
+    not just its slot in the previous row."""
+    dimensions: dict[str, Axis] = field(default_factory=dict)
     shared: dict[str, Value] = field(default_factory=dict)
-    """Constants and parameters."""
+    """The sizes of dimensions, the constants and the parameters."""
     owners: dict[str, str] = field(default_factory=dict)
-    """The block of each constant, input and parameter so far."""
+    """The block of each of those, and of each input, so far."""
     local: dict[str, Value] = field(default_factory=dict)
     names_read: set[str] = field(default_factory=set)
+    taken_for_numbers: set[str] = field(default_factory=set)
+    """Observed columns that were read before their shape was known."""
 
-    def enter(self, block: str, past: dict[tuple[str, int], Expr]) -> None:
-        self.block, self.past = block, past
+    def __post_init__(self) -> None:
+        self.states, self.observed = self.outline.states, self.outline.names("observation", "draw")
+        self.defined_in = {block: self.outline.names(block) for block in BLOCKS}
+        """Every name that each block defines, whether or not it has been reached."""
+        self._has_own_now = any("now" in names for names in self.defined_in.values())
+
+    def enter(self, block: str, past: dict[tuple[str, int], Expr], substep: Expr = ZERO) -> None:
+        self.block, self.past, self.substep = block, past, substep
         self.local = {}
-        if block == "observation":
-            self.local = {name: leaf("current", slot) for slot, name in enumerate(self.states)}
+        if block in ("observation", "outputs"):
+            self.local = {name: self._slots("current", name, 0) for name in self.states}
 
     def is_array(self, name: str) -> bool:
         value = self.local.get(name, self.shared.get(name))
-        return value is not None and not isinstance(value, Expr)
+        return bool(self.layout.axes.get(name)) if value is None else not isinstance(value, Expr)
+
+    def has_past(self, name: str) -> bool:
+        return name in self.states or self._is_column(name)
 
     def is_value(self, name: str) -> bool:
         return name in BUILT_IN or any(name in names for names in self.defined_in.values())
 
     def read(self, name: Token, lag: int) -> Value:
+        if name == "now" and not self._has_own_now:
+            return self._read_now(name, lag)
         if lag:
             return self._earlier(name, lag)
         self.names_read.add(str(name))
@@ -53,10 +71,19 @@ class Scope:
         if name == "pi":
             return as_expr(math.pi)
         if (name in BUILT_IN or name in self.defined_in["inputs"]) and self.block not in _TIMELESS:
-            return column("dt") / self.substeps if name == "dt" else column(str(name))
+            return column("dt") / self.substeps if name == "dt" else self._columns(name, 0)
         if name in self.observed and self.block == "proposal":
-            return column(str(name))
+            return self._columns(name, 0)
         raise self._unknown(name)
+
+    def now(self, lag: int) -> Expr:
+        """The time at the end of this step or substep; with a lag of 1, at its start."""
+        taken = self.substep + (1 - lag)
+        if self.block != "transition" or self.substeps == 1:
+            return START if lag else NOW
+        return (
+            NOW if taken.number == self.substeps else START + taken * (column("dt") / self.substeps)
+        )
 
     def define(self, name: Token, value: Value) -> None:
         if name in BUILT_IN:
@@ -65,6 +92,8 @@ class Scope:
             raise error_at(name, f"'{name}' is already defined in '{self.owners[name]}:'.")
         if self.block == "observation" and name in self.states:
             raise error_at(name, f"'{name}' is a state. A data column needs a name of its own.")
+        if self.block == "outputs" and name in self.states:
+            raise error_at(name, f"'{name}' is a state. An output needs a name of its own.")
         if self.block != "observation" and name in self.observed and name not in self.states:
             raise error_at(name, f"'{name}' is an observed column. Choose another name here.")
         # A second definition that ignores the first is far more often a slip than meant.
@@ -75,22 +104,62 @@ class Scope:
         if self.block != "inputs":
             (self.shared if self.block in _TIMELESS else self.local)[str(name)] = value
 
-    def _earlier(self, name: Token, lag: int) -> Expr:
-        is_column = name in self.defined_in["inputs"] or name in self.observed
-        if not is_column and name not in self.states:
+    def _is_column(self, name: str) -> bool:
+        return name in self.defined_in["inputs"] or name in self.observed
+
+    def _columns(self, name: str, lag: int) -> Value:
+        if name in self.observed and name not in self.layout.axes:
+            self.taken_for_numbers.add(str(name))
+        return by_entry(name, self.layout.axes.get(name, ()), lambda entry: column(entry, lag))
+
+    def _slots(self, kind: str, state: str, lag: int) -> Value:
+        def value(entry: str) -> Expr:
+            slot = self.layout.slot(kind, entry, lag)
+            return self.past.get((entry, lag), slot) if kind == "previous" else slot
+
+        return by_entry(state, self.layout.axes[state], value)
+
+    def _read_now(self, name: Token, lag: int) -> Expr:
+        if self.block in _TIMELESS:
+            raise error_at(name, f"'now' cannot be used in '{self.block}:'.")
+        if lag:
+            self._require_previous_row(name)
+        if lag > 1:
+            raise error_at(name, "'now' takes only [t-1], the time at which the step began.")
+        return self.now(lag)
+
+    def _require_previous_row(self, name: Token) -> None:
+        if self.block not in ("transition", "observation", "proposal"):
+            raise error_at(name, f"There is no previous row in '{self.block}:'.")
+
+    def _earlier(self, name: Token, lag: int) -> Value:
+        if not self.has_past(name):
             if name in self.defined_in["transition"]:
                 reason = f"'{name}' has no previous value unless 'initial:' defines it too."
                 raise error_at(name, reason)
             self.read(name, 0)
             raise error_at(name, f"'{name}' has no previous value; states and data columns do.")
-        if self.block not in ("transition", "observation", "proposal"):
-            raise error_at(name, f"There is no previous row in '{self.block}:'.")
-        if is_column:
-            return column(str(name), lag)
+        self._require_previous_row(name)
+        if self._is_column(name):
+            return self._columns(name, lag)
         if lag > 1 and self.substeps > 1 and self.block != "transition":
             reason = "With substeps, long lags count substeps, so only 'transition:' can use them."
             raise error_at(name, reason)
-        return self.past[name, lag - 1]
+        is_own = name in self.outline.with_history and not self.outline.starts_early
+        if self.block != "observation" or not is_own:
+            self.layout.keep(name, lag - 1)
+            return self._slots("previous", name, lag - 1)
+        # Row 1 has no row before it, so each row keeps the earlier value that it observes.
+        if self.substeps > 1 and name not in self.layout.by_row:
+            if self.layout.depths.get(name):
+                reason = (
+                    f"The earlier values of '{name}' count substeps, so none is the last row's. "
+                    "Start the model a row earlier, with 'initial(t=0):'."
+                )
+                raise error_at(name, reason)
+            self.layout.by_row.add(str(name))
+        self.layout.keep(name, lag)
+        return self._slots("current", name, lag)
 
     def _unknown(self, name: Token) -> ModelError:
         if name in self.defined_in[self.block]:

@@ -11,7 +11,18 @@ from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 from backsim_core.errors import JobError, ModelError, suggestion
 from backsim_core.limits import Limits
 
-BLOCKS = ("constants", "inputs", "parameters", "initial", "transition", "observation", "proposal")
+BLOCKS = (
+    "dimensions",
+    "constants",
+    "functions",
+    "inputs",
+    "parameters",
+    "initial",
+    "transition",
+    "observation",
+    "proposal",
+    "outputs",
+)
 
 _GRAMMAR = r"""
 start: (_line? _END)*
@@ -31,13 +42,18 @@ reset: RESET NAME ("," NAME)*
 ?product: signed (TIMES signed)*
 ?signed: (PLUS | MINUS) signed -> prefix | power
 ?power: indexed POWER signed | indexed
-?indexed: indexed "[" test ("," test)* "]" -> subscript | atom
+?indexed: indexed "[" _index ("," _index)* "]" -> subscript | atom
+_index: test | slice
+slice: [test] ":" [test] (":" [test])?
 ?atom: NUMBER -> number
     | NAME -> name
+    | LABEL -> label
     | NAME "(" (_argument ("," _argument)* ","?)? ")" -> call
     | "(" test ")"
     | "[" test ("," test)* ","? "]" -> vector
-_argument: test | keyword
+    | "[" comprehension "]"
+comprehension: test _FOR NAME _IN test
+_argument: test | keyword | comprehension
 keyword: NAME "=" test
 
 OR: "or"
@@ -47,11 +63,13 @@ RESET: "reset"
 PLUS: "+"
 MINUS: "-"
 POWER.2: "^" | "**"
-TIMES: "*" | "/" | "@"
+TIMES: "*" | "/" | "@" | "%"
 COMPARE: "<=" | ">=" | "==" | "!=" | "<" | ">"
 NAME: /[^\W\d]\w*/
 NUMBER: /([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?/
+LABEL: /"[^"\n]*"|'[^'\n]*'/
 _END: "\n"
+%declare _FOR _IN
 %ignore /[^\S\n]+/
 %ignore /#[^\n]*/
 """
@@ -143,7 +161,7 @@ def _lines(text: str) -> list[Any]:
 def _joined_inside_brackets(tokens: Iterator[Token]) -> list[Token]:
     """Matching brackets first puts the blame for an open one on it, not on the next line."""
     opened: list[Token] = []
-    kept = []
+    kept: list[Token] = []
     for token in tokens:
         if token.value in _CLOSERS:
             opened.append(token)
@@ -153,6 +171,8 @@ def _joined_inside_brackets(tokens: Iterator[Token]) -> list[Token]:
             if _CLOSERS[opened[-1].value] != token.value:
                 raise error_at(opened[-1], f"This '{opened[-1]}' is closed by '{token}'.")
             opened.pop()
+        elif opened and token.type == "NAME":
+            token.type = _keyword(token, kept)
         if token.type != "_END" or not opened:
             kept.append(token)
     if opened:
@@ -160,9 +180,18 @@ def _joined_inside_brackets(tokens: Iterator[Token]) -> list[Token]:
     return kept
 
 
+def _keyword(name: Token, before: list[Token]) -> str:
+    """`for` and `in` are ordinary names, except where no name could stand."""
+    if name == "for" and before[-1].type in ("NAME", "NUMBER", "RPAR", "RSQB"):
+        return "_FOR"
+    return "_IN" if name == "in" and before[-2:][0].type == "_FOR" else "NAME"
+
+
 def _unexpected(token: Token, expected: set[str]) -> str:
     if token.type == "_END":
         return "The line ends too soon. A statement goes on to the next line only inside brackets."
+    if expected == {"_IN"}:
+        return f"Expected 'in' before '{token}', as in [x[i] for i in age]."
     if token.type in ("NAME", "NUMBER", "LPAR") and "TIMES" in expected:
         return f"Expected an operator, a comma or a new line before '{token}'."
     if "NUMBER" in expected:

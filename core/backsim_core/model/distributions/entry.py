@@ -110,6 +110,8 @@ class Distribution:
     periodic: bool = False
     """Draws lie within the limits, but a value outside them is the same angle."""
     joint: bool = False
+    value_shape: Callable[..., tuple[int, ...]] | None = None
+    """Of a joint one's value, from its arguments as given. By default, that of its vector."""
     location: int | None = None
     """The argument that equals the value at which the density peaks."""
     standardise: Callable[..., Sequence[Expr]] | None = None

@@ -1,0 +1,52 @@
+"""The statements that give a name no formula: dimensions, and constants that the job supplies."""
+
+from typing import Any
+
+from lark import Token
+
+from backsim_core.errors import JobError, suggestion
+from backsim_core.ir.expressions import as_expr, leaf
+from backsim_core.model.arrays import Axes, Axis, Value, array_of, by_entry, sizes
+from backsim_core.model.given import Given, shape_mismatch
+from backsim_core.model.lowering import Lowering
+from backsim_core.model.outline import Outline
+from backsim_core.model.syntax import error_at
+
+
+def dimension(statement: Any, lowering: Lowering) -> Axis:
+    target, node = statement.children
+    if target.data != "name":
+        raise error_at(target, "A dimension has a plain name, as in 'age = 16'.")
+    name = str(target.children[0])
+    if node.data != "vector":
+        return Axis(lowering.axes([node])[0].size, name)
+    labels: dict[str, None] = {}
+    for item in node.children:
+        if item.data != "label":
+            raise error_at(item, 'A label stands in quotes, as in ["north", "south"].')
+        label = item.children[0][1:-1]
+        if label in labels or not label.strip() or set(label) & set("[],"):
+            raise error_at(item, "Each label is different, not empty, and has no comma or bracket.")
+        labels[label] = None
+    return Axis(len(labels), name, tuple(labels))
+
+
+def given_constant(name: Token, axes: Axes, given: Given | None) -> Value:
+    """With no job at hand, it stands for some number that is the same at every row."""
+    if given is None:
+        return by_entry(name, axes, lambda entry: leaf("parameter", entry))
+    for other, shape, entries in given.constants:
+        if other == name:
+            if shape != sizes(axes):
+                raise error_at(name, shape_mismatch("constants", name, shape, axes))
+            return array_of([as_expr(entry) for entry in entries], axes)
+    raise error_at(name, f"'{name}' has no value. Give it one here, or in the job's 'constants'.")
+
+
+def check_given_names(outline: Outline, given: Given | None) -> None:
+    wanted = outline.names("constants", "declare")
+    for name, _, _ in given.constants if given else ():
+        if name not in wanted:
+            hint = suggestion(name, wanted) or " List it in 'constants:', with no value there."
+            message = f"'constants' gives '{name[:100]}', which the model does not ask for.{hint}"
+            raise JobError("invalid_job", message)
