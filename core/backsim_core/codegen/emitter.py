@@ -8,8 +8,9 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 from llvmlite import binding
+from llvmlite import ir as llvm
 
-from backsim_core.numerics import elementary, simd
+from backsim_core.numerics import elementary, incomplete, simd
 from backsim_core.numerics.simd import Mask, Vector
 
 
@@ -45,7 +46,7 @@ def _and(left: Emitted, right: Emitted) -> Truth:
 
 
 @cache
-def _scipy_symbol(name: str) -> str:
+def _scipy_symbol(name: str, count: int) -> str:
     """Register SciPy's C function for real arguments, whose export name may carry a prefix."""
     from scipy.special import cython_special
 
@@ -54,15 +55,56 @@ def _scipy_symbol(name: str) -> str:
     for export, capsule in cython_special.__pyx_capi__.items():
         signature = get_name(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
         plain = export.removeprefix("__pyx_fuse_").lstrip("0123456789")
-        if plain == name and signature.startswith(b"double (double, int"):
+        if plain == name and signature.startswith(b"double (" + b"double, " * count + b"int"):
             address = get_pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
             binding.add_symbol(f"backsim_{name}", address)
             return f"backsim_{name}"
     raise LookupError(f"SciPy exports no C function {name}(double)")
 
 
-def _from_scipy(name: str, x: Vector) -> Vector:
-    return simd.lane_by_lane(_scipy_symbol(name), x, extra=[simd.INT32(0)])
+def _from_scipy(name: str, *operands: Vector) -> Vector:
+    return simd.lane_by_lane(_scipy_symbol(name, len(operands)), *operands, extra=[simd.INT32(0)])
+
+
+_ON_VECTORS = incomplete.Functions(
+    elementary.log, elementary.log1p, elementary.lgamma, elementary.log_rising, simd.where
+)
+
+
+def _either(test: Mask, chosen: Callable[[], Vector], otherwise: Callable[[], Vector]) -> Vector:
+    """A `where` that skips a branch which no lane takes."""
+    undefined = Vector(test.builder, simd.constant(math.nan))
+    return simd.patched(simd.patched(undefined, test, chosen), ~test, otherwise)
+
+
+def _log_gamma_tail(a: Vector, x: Vector, is_upper: Vector) -> Vector:
+    upper, lower = (partial(_from_scipy, name, a, x) for name in ("gammaincc", "gammainc"))
+    ratio = _either(is_upper > 0.0, upper, lower)
+    is_far = (ratio < incomplete.UNDERFLOW) & (x > 0.0) & (x < math.inf)
+    far = partial(incomplete.far_log_gamma_tail, a, x, _ON_VECTORS)
+    return simd.patched(elementary.log(ratio), is_far, far)
+
+
+def _log_beta_tail(a: Vector, b: Vector, x: Vector, y: Vector) -> Vector:
+    by_complement = partial(_from_scipy, "betaincc", b, a, y)
+    ratio = _either(
+        x > incomplete.NEAR_ONE, by_complement, partial(_from_scipy, "betainc", a, b, x)
+    )
+    far = partial(incomplete.far_log_beta_tail, a, b, x, y, _ON_VECTORS)
+    return simd.patched(elementary.log(ratio), (ratio < incomplete.UNDERFLOW) & (x > 0.0), far)
+
+
+def _called(write: Callable[..., Vector], *operands: Vector) -> Vector:
+    """A long operation is written once in a kernel, as a function."""
+    builder = operands[0].builder
+    function = builder.module.globals.get(write.__name__)
+    if function is None:
+        kind = llvm.FunctionType(simd.VECTOR, [simd.VECTOR] * len(operands))
+        function = llvm.Function(builder.module, kind, write.__name__)
+        function.linkage = "internal"
+        inner = llvm.IRBuilder(function.append_basic_block())
+        inner.ret(write(*(Vector(inner, value) for value in function.args)).value)
+    return Vector(builder, builder.call(function, [operand.value for operand in operands]))
 
 
 _ELEMENTARY = ("power", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "tanh", "atan2")
@@ -82,6 +124,8 @@ _ON_NUMBERS: dict[str, Callable[..., Emitted]] = {
     "abs": abs,
     "floor": Vector.floor,
     "sqrt": Vector.sqrt,
+    "log_gamma_tail": partial(_called, _log_gamma_tail),
+    "log_beta_tail": partial(_called, _log_beta_tail),
     **{name: getattr(elementary, name) for name in (*_ELEMENTARY, *_GAMMA_FAMILY)},
     "erf": partial(_from_scipy, "erf"),
     **{name: partial(_from_scipy, name) for name in ("log_ndtr", "ndtri_exp", "i0e", "i1e")},

@@ -3,9 +3,24 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 
-from backsim_core.ir.expressions import ONE, ZERO, Expr, apply, exp, in_order, log, where
+from backsim_core.ir.expressions import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    exp,
+    in_order,
+    lgamma,
+    log,
+    log_beta,
+    sqrt,
+    total,
+    where,
+)
 
 _STEPS = ("less", "less_equal", "equal", "and", "not", "is_nan", "floor", "variate")
+_SHAPE_STEP = 2e-4
+"""Of a central difference. Its second derivatives then lose as much to rounding as to bias."""
 
 
 def derivatives(roots: Sequence[Expr], variable: Expr) -> list[Expr]:
@@ -61,10 +76,35 @@ def _chain_rule(node: Expr, tangents: list[Expr]) -> Expr:
             # An infinite limit of a truncation does not move, whatever its derivative works out to.
             derivative = exp(-0.5 * a * a - 0.5 * math.log(2 * math.pi) - node)
             return where(abs(a) < math.inf, derivative * da, 0)
+        case "log_gamma_tail":
+            x, is_upper = node.operands[1:]
+            slope = where(is_upper, -1, 1) * exp((a - 1) * log(x) - x - lgamma(a) - node)
+            rate = slope * tangents[1] + _in_shapes(node, tangents[:1])
+            return where((x > 0) & (x < math.inf), rate, 0)
+        case "log_beta_tail":
+            b, x, y = node.operands[1:]
+            slope = exp((a - 1) * log(x) + (b - 1) * log(y) - log_beta(a, b) - node)
+            dx = ZERO if tangents[2] is ZERO else where(x < y, tangents[2], -tangents[3])
+            return where((x > 0) & (y > 0), slope * dx + _in_shapes(node, tangents[:2]), 0)
         case "exp" | "expm1":
             # Likewise where the exponent is minus infinity.
             return where(a > -math.inf, (node if node.op == "exp" else node + 1) * da, 0)
     return _derivative(node, a) * da
+
+
+def _in_shapes(node: Expr, tangents: list[Expr]) -> Expr:
+    """A tail's derivatives in its shapes have no closed form, so they are central differences."""
+    terms = []
+    for index, tangent in enumerate(tangents):
+        before, shape, after = (
+            node.operands[:index],
+            node.operands[index],
+            node.operands[index + 1 :],
+        )
+        step = _SHAPE_STEP * shape / sqrt(1 + shape)
+        up, down = (apply(node.op, *before, shape + way, *after) for way in (step, -step))
+        terms.append((up - down) / (2 * step) * tangent)
+    return total(terms)
 
 
 def _derivative(node: Expr, x: Expr) -> Expr:

@@ -209,6 +209,11 @@ def logistic(x: Expr) -> Expr:
     return 1 / (1 + exp(-x))
 
 
+def log_beta(a: Expr, b: Expr) -> Expr:
+    small, large = minimum(a, b), maximum(a, b)
+    return lgamma(small) - log_rising(large, small)
+
+
 def every(conditions: Iterable[Expr]) -> Expr:
     return reduce(Expr.__and__, sorted(conditions, key=_variability), ONE)
 

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from backsim_core.numerics import incomplete
+
 
 def _comparison(test: Callable[..., Any]) -> Callable[..., Any]:
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
@@ -22,6 +24,21 @@ def _both(a: Any, b: Any) -> Any:
 
 def _log_rising(x: Any, steps: Any) -> Any:
     return np.where(steps == 0, 0.0, special.gammaln(steps) - special.betaln(x, steps))
+
+
+_ON_ARRAYS = incomplete.Functions(np.log, np.log1p, special.gammaln, _log_rising, np.where)
+
+
+def _log_gamma_tail(a: Any, x: Any, is_upper: Any) -> Any:
+    ratio = np.where(is_upper != 0, special.gammaincc(a, x), special.gammainc(a, x))
+    is_far = (ratio < incomplete.UNDERFLOW) & (x > 0) & (x < np.inf)
+    return np.where(is_far, incomplete.far_log_gamma_tail(a, x, _ON_ARRAYS), np.log(ratio))
+
+
+def _log_beta_tail(a: Any, b: Any, x: Any, y: Any) -> Any:
+    ratio = np.where(x > incomplete.NEAR_ONE, special.betaincc(b, a, y), special.betainc(a, b, x))
+    is_far = (ratio < incomplete.UNDERFLOW) & (x > 0)
+    return np.where(is_far, incomplete.far_log_beta_tail(a, b, x, y, _ON_ARRAYS), np.log(ratio))
 
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -57,6 +74,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "log_rising": _log_rising,
     "log_ndtr": special.log_ndtr,
     "ndtri_exp": special.ndtri_exp,
+    "log_gamma_tail": _log_gamma_tail,
+    "log_beta_tail": _log_beta_tail,
     "i0e": special.i0e,
     "i1e": special.i1e,
     "digamma": lambda x: np.where(x > 0, special.digamma(x), np.nan),

@@ -70,7 +70,7 @@ def _keeps(family: Family, draw: Draw, parameter: Expr) -> bool:
             and max(degrees(parts, [parameter])) == 1
         )
     if family is Family.BETA:
-        return form == "p" and _is_chance(parts[0], parameter)
+        return name in ("Bernoulli", "Binomial") and form == "p" and _is_chance(parts[0], parameter)
     sign = 1 if family is Family.GAMMA else -1
     powers = {_power(part, parameter) for part in parts if part.number != 0}
     return (name, form) in _RATE_POWERS and powers == {sign * _RATE_POWERS[name, form]}

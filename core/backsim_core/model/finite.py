@@ -99,13 +99,18 @@ class _Search:
                 highest = _at_each(draw.limits[1], values, len(sources))
                 if highest is None or np.isinf(highest).any():
                     raise _NotFiniteError(f"{draw.site} has no fixed upper limit")
+                lowest = _at_each(draw.limits[0], values, len(sources))
+                if lowest is None or np.isinf(lowest).any():
+                    raise _NotFiniteError(f"{draw.site} has no fixed lower limit")
                 # An invalid limit still gets a move, so that reaching it is reported.
-                counts = np.floor(np.fmax(highest, 0)) + 1
+                lowest = np.nan_to_num(lowest)
+                counts = np.floor(np.fmax(highest - lowest, 0)) + 1
                 if counts.sum() > self.room:
                     raise _NotFiniteError(f"a row has over {self.most_moves:,} possible outcomes")
                 parents = np.repeat(np.arange(len(sources)), counts.astype(int))
                 values, sources = {n: v[parents] for n, v in values.items()}, sources[parents]
-                values[value] = np.arange(len(parents)) - (counts.cumsum() - counts)[parents]
+                firsts = counts.cumsum() - counts - lowest
+                values[value] = np.arange(len(parents)) - firsts[parents]
             log_chances = _at_each(draw.log_density, values, len(sources))
             if log_chances is not None:
                 possible = log_chances != -np.inf

@@ -28,7 +28,7 @@ from backsim_core.model.arrays import (
     shape_of,
     sizes,
 )
-from backsim_core.model.distributions import DISTRIBUTIONS
+from backsim_core.model.distributions import DISTRIBUTIONS, WRAPPERS
 from backsim_core.model.functions import (
     ELEMENTWISE,
     FUNCTIONS,
@@ -232,7 +232,7 @@ class Lowering:
             raise error_at(name, f"{name} {error}.") from None
 
     def _unknown_function(self, name: Token) -> Exception:
-        if name in DISTRIBUTIONS:
+        if name in DISTRIBUTIONS or name in WRAPPERS:
             reason = f"{name} is a distribution. Draw from it with 'name ~ {name}(...)'."
             return error_at(name, reason)
         known = [*self._functions, *FUNCTIONS]

@@ -30,7 +30,6 @@ from backsim_core.model.distributions.entry import (
     Form,
     Noise,
     Requirement,
-    is_whole,
 )
 from backsim_core.model.syntax import Site
 
@@ -138,15 +137,12 @@ class Draw:
 
     def support(self, value: Expr) -> list[Expr]:
         """The conditions under which `value` can occur."""
-        if self.distribution.periodic:
-            return []
-        (low, high), is_open = self.limits, self.distribution.open_limits
-        conditions = [is_whole(value)] if self.distribution.discrete else []
-        if low.number != -math.inf:
-            conditions.append(low < value if is_open else low <= value)
-        if high.number != math.inf:
-            conditions.append(value < high if is_open else value <= high)
-        return conditions
+        return self.distribution.support(self.recorded(value), self.arguments)
+
+    def recorded(self, value: Expr) -> Expr:
+        """An observed value beyond a limit of censoring stands for the limit."""
+        is_observed = value.op == "column"
+        return self.distribution.as_recorded(value, self.arguments) if is_observed else value
 
     def sample(self, noise: Noise, checked: bool = True) -> list[Expr]:
         """One expression for each value; NaN where the arguments are invalid."""
@@ -202,7 +198,8 @@ class Draw:
         return replace(self, given=given)
 
     def _terms(self, function: str) -> Sequence[Any]:
-        subject = (self.values, self.present) if self.distribution.joint else self.values
+        is_joint = self.distribution.joint
+        subject = (self.values, self.present) if is_joint else [self.recorded(self.values[0])]
         return getattr(self.distribution, function)(*subject, *self.arguments)
 
 

@@ -276,7 +276,8 @@ class _Call:
             yield Draw(site, self.distribution, given, values[first : first + size])
 
     def _operations(self) -> int:
-        return _OPERATIONS_PER_DRAW * max([1, *(entry_count(core) for _, core in self._split())])
+        largest = max([1, *(entry_count(core) for _, core in self._split())])
+        return _OPERATIONS_PER_DRAW * self.distribution.draw_size * largest
 
     def _split(self) -> Iterator[tuple[Axes, Axes]]:
         """For each argument, its leading axes and those that one draw takes."""

@@ -1,5 +1,32 @@
 """The table of distributions. Each entry gives its density, sampler and bound as expressions."""
 
-from backsim_core.model.distributions import continuous, discrete, joint
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-DISTRIBUTIONS = {entry.name: entry for entry in (*continuous.ALL, *discrete.ALL, *joint.ALL)}
+from backsim_core.model.distributions import continuous, discrete, joint, mixtures, wrappers
+from backsim_core.model.distributions.cdfs import with_cdfs
+from backsim_core.model.distributions.entry import Argument, Distribution, argument
+
+
+class Wrapper(NamedTuple):
+    """Makes a distribution of numbers from others."""
+
+    name: str
+    arguments: Sequence[Argument]
+    """As a model writes them. One is `INNER` or `INNERS`."""
+    build: Callable[..., Distribution]
+    needs_cdf: bool
+
+
+INNER, INNERS = argument("distribution"), argument("distributions")
+DISTRIBUTIONS = with_cdfs([*continuous.ALL, *discrete.ALL, *joint.ALL])
+WRAPPERS = {
+    entry.name: entry
+    for entry in (
+        Wrapper("Censored", [INNER, *wrappers.LIMITS], wrappers.censored, True),
+        Wrapper("Rounded", [INNER], wrappers.rounded, True),
+        Wrapper("Truncated", [INNER, *wrappers.LIMITS], wrappers.truncated, True),
+        Wrapper("ZeroInflated", [mixtures.CHANCE_OF_ZERO, INNER], mixtures.zero_inflated, False),
+        Wrapper("Mixture", [mixtures.WEIGHTS, INNERS], mixtures.mixture, False),
+    )
+}

@@ -15,6 +15,7 @@ from backsim_core.ir.expressions import (
     lgamma,
     log,
     log1p,
+    log_beta,
     log_rising,
     logistic,
     maximum,
@@ -149,11 +150,6 @@ def _gamma_peak(shape: Expr) -> Expr:
     return _at_least_one(shape * (log(shape) - 1) - lgamma(shape))
 
 
-def _log_beta(a: Expr, b: Expr) -> Expr:
-    small, large = minimum(a, b), maximum(a, b)
-    return lgamma(small) - log_rising(large, small)
-
-
 def _log_normal_density(x: Expr, meanlog: Expr, sdlog: Expr) -> Terms:
     return [-log(x), *_NORMAL.log_density(log(x), meanlog, sdlog)]
 
@@ -190,6 +186,15 @@ def _truncated_density(x: Expr, mean: Expr, sd: Expr, low: Expr, high: Expr) -> 
     by_midpoint = log((high - low) / sd) - LOG_ROOT_TWO_PI - 0.5 * middle * middle
     log_mass = where(_is_level(mean, sd, low, high), by_midpoint, top + log(-expm1(drop)))
     return [*_NORMAL.log_density(x, mean, sd), -log_mass]
+
+
+def _weibull_draw(noise: Noise, shape: Expr, scale: Expr) -> Expr:
+    return minimum(maximum(scale * exp(log(-log(noise.uniform())) * (1 / shape)), TINY), HUGE)
+
+
+def _weibull_density(x: Expr, shape: Expr, scale: Expr) -> Terms:
+    log_hazard = shape * (log(x) - log(scale))
+    return [log(shape), -log(x), log_hazard - exp(log_hazard)]
 
 
 def wrapped(angle: Expr) -> Expr:
@@ -293,9 +298,9 @@ ALL = (
             maximum(logistic(log_gamma_draw(noise, a) - log_gamma_draw(noise, b)), TINY),
             ALMOST_ONE,
         ),
-        lambda x, a, b: [(a - 1) * log(x), (b - 1) * log1p(-x), -_log_beta(a, b)],
+        lambda x, a, b: [(a - 1) * log(x), (b - 1) * log1p(-x), -log_beta(a, b)],
         lambda x, a, b: [
-            _at_least_one(-a * log1p(b / a) - b * log1p(a / b) - _log_beta(a, b)),
+            _at_least_one(-a * log1p(b / a) - b * log1p(a / b) - log_beta(a, b)),
             -log(x * (1 - x)),
         ],
         limits=lambda a, b: (0.0, 1.0),
@@ -334,6 +339,17 @@ ALL = (
         lambda x, rate: [log(rate), -x * rate],
         lambda x, rate: [-1 - log(x)],
         limits=_positive,
+    ),
+    Distribution(
+        "Weibull",
+        [argument("shape", POSITIVE), argument("scale", POSITIVE)],
+        _weibull_draw,
+        _weibull_density,
+        lambda x, shape, scale: [_at_least_one(log(shape) - 1), -log(x)],
+        limits=_positive,
+        open_limits=True,
+        tail_shapes=lambda shape, scale: (shape, None),
+        is_resolved=lambda x, shape, scale: shape < 1 / RESOLUTION,
     ),
     Distribution(
         "VonMises",

@@ -11,12 +11,13 @@ from backsim_core.ir.expressions import (
     log,
     log1p,
     log_rising,
+    logistic,
     maximum,
     minimum,
     total,
     where,
 )
-from backsim_core.model.distributions.continuous import Terms, gamma_draw
+from backsim_core.model.distributions.continuous import Terms, gamma_draw, log_gamma_draw
 from backsim_core.model.distributions.entry import (
     COUNT,
     NON_NEGATIVE,
@@ -31,9 +32,9 @@ from backsim_core.model.distributions.entry import (
 )
 
 
-def sums_to_one(probabilities: Sequence[Expr]) -> list[Requirement]:
+def sums_to_one(probabilities: Sequence[Expr], name: str = "probabilities") -> list[Requirement]:
     mass = total(probabilities)
-    return [Requirement(abs(mass - 1) <= 1e-6, "the sum of the probabilities must be 1", mass)]
+    return [Requirement(abs(mass - 1) <= 1e-6, f"the sum of the {name} must be 1", mass)]
 
 
 def _certain(*_: Expr) -> Terms:
@@ -54,7 +55,17 @@ def _negative_binomial_density(k: Expr, mean: Expr, size: Expr) -> Terms:
     return [*ways, times_log(k, mean), -(size + k) * log1p(mean * (1 / size))]
 
 
-def _categorical_draw(noise: Noise, probabilities: Sequence[Expr]) -> Expr:
+def _beta_binomial_draw(noise: Noise, n: Expr, a: Expr, b: Expr) -> Expr:
+    chance = logistic(log_gamma_draw(noise, a) - log_gamma_draw(noise, b))
+    return noise.variate("binomial", n, chance)
+
+
+def _beta_binomial_density(k: Expr, n: Expr, a: Expr, b: Expr) -> Terms:
+    ways = [log_rising(n - k + 1, k), -lgamma(k + 1)]
+    return [*ways, log_rising(a, k), log_rising(b, n - k), -log_rising(a + b, n)]
+
+
+def categorical_draw(noise: Noise, probabilities: Sequence[Expr]) -> Expr:
     *thresholds, mass = accumulate(probabilities)
     point = noise.uniform() * mass
     return total(point >= threshold for threshold in thresholds)
@@ -71,13 +82,13 @@ def _at_least_half(mean: Expr) -> Expr:
     return where(mean > 0, maximum(mean, 0.5), 0)
 
 
-def _common_chance(n: Operand, p: Expr) -> Expr:
+def common_chance(n: Operand, p: Expr) -> Expr:
     """One at which half a success is expected, and half a failure, unless `p` is certain."""
     least = 0.5 / maximum(n, 1)
     return where((p > 0) & (p < 1), minimum(maximum(p, least), 1 - least), p)
 
 
-def _equal_chances(noise: Noise, probabilities: Sequence[Expr]) -> list[Sequence[Expr]]:
+def equal_chances(noise: Noise, probabilities: Sequence[Expr]) -> list[Sequence[Expr]]:
     possible = [probability > 0 for probability in probabilities]
     return [[is_possible / total(possible) for is_possible in possible]]
 
@@ -90,7 +101,7 @@ ALL = (
         lambda k, p: [log(where(k.equals(1), p, 1 - p))],
         _certain,
         limits=lambda p: (0.0, 1.0),
-        widened=lambda noise, p: [_common_chance(1, p)],
+        widened=lambda noise, p: [common_chance(1, p)],
         discrete=True,
     ),
     Distribution(
@@ -100,7 +111,16 @@ ALL = (
         _binomial_density,
         _certain,
         limits=lambda n, p: (0.0, n),
-        widened=lambda noise, n, p: [n, _common_chance(n, p)],
+        widened=lambda noise, n, p: [n, common_chance(n, p)],
+        discrete=True,
+    ),
+    Distribution(
+        "BetaBinomial",
+        [argument("n", COUNT), argument("a", POSITIVE), argument("b", POSITIVE)],
+        _beta_binomial_draw,
+        _beta_binomial_density,
+        _certain,
+        limits=lambda n, a, b: (0.0, n),
         discrete=True,
     ),
     Distribution(
@@ -130,12 +150,12 @@ ALL = (
     Distribution(
         "Categorical",
         [argument("probabilities", PROBABILITY, dimensions=1)],
-        _categorical_draw,
+        categorical_draw,
         _categorical_density,
         _certain,
         limits=lambda probabilities: (0.0, len(probabilities) - 1),
         discrete=True,
-        widened=_equal_chances,
+        widened=equal_chances,
         requires=sums_to_one,
     ),
 )

@@ -6,7 +6,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from backsim_core.ir.expressions import ONE, Expr, Operand, floor, leaf, log, variate, where
+from backsim_core.ir.expressions import (
+    ONE,
+    Expr,
+    Operand,
+    as_expr,
+    every,
+    floor,
+    leaf,
+    log,
+    total,
+    variate,
+    where,
+)
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 TINY, HUGE, ALMOST_ONE = sys.float_info.min, sys.float_info.max, 1 - sys.float_info.epsilon / 2
@@ -56,6 +68,8 @@ class Argument:
     ambiguous: bool = False
     default: float | None = None
     dimensions: int = 0
+    length: int | None = None
+    """Of a vector, where the distribution itself fixes it."""
 
 
 def argument(name: str, domain: Domain = REAL, *others: Form, **options: Any) -> Argument:
@@ -130,6 +144,54 @@ class Distribution:
     """Conditions beyond the arguments' own domains."""
     density_requires: Callable[..., Sequence[Requirement]] = lambda *_: ()
     """Where these fail there are draws, but they have no spread and so no density."""
+    log_chance: Callable[..., Expr] | None = None
+    """The log of P(low < X <= high), where there is a cdf. It takes those two first, and either
+    may be infinite."""
+    log_tail: Callable[..., Expr] | None = None
+    """The log of P(X > x), or else of P(X <= x). It takes x first, and whether it is the former."""
+    quantile: Callable[..., Expr] | None = None
+    """Where it has a closed form. It takes the log of a tail, and whether that is the upper one."""
+    atoms: Callable[..., Sequence[Expr]] | None = None
+    """For real numbers: the values that have a probability, which stands in for the density."""
+    recorded: Callable[..., Expr] | None = None
+    """The draw that an observed value stands for, if not itself. It takes the value first."""
+    admits: Callable[..., Sequence[Expr]] | None = None
+    """In place of the limits: the conditions under which a value, taken first, can occur."""
+    can_be_drawn: bool = True
+    draw_size: int = 1
+    """About how many plain distributions' expressions it takes to write out a draw."""
+
+    def support(self, x: Expr, given: Sequence[Any]) -> list[Expr]:
+        """The conditions under which `x` can occur."""
+        if self.admits or self.periodic:
+            return list(self.admits(x, *given)) if self.admits else []
+        low, high = map(as_expr, self.limits(*given))
+        conditions = [is_whole(x)] if self.discrete else []
+        if low.number != -math.inf:
+            conditions.append(low < x if self.open_limits else low <= x)
+        if high.number != math.inf:
+            conditions.append(x < high if self.open_limits else x <= high)
+        return conditions
+
+    def log_density_at(self, x: Expr, given: Sequence[Any]) -> Expr:
+        """Of one number, inside the support or not."""
+        return where(every(self.support(x, given)), total(self.log_density(x, *given)), -math.inf)
+
+    def log_between(self, low: Expr, high: Expr, given: Sequence[Any]) -> Expr:
+        assert self.log_chance is not None
+        return self.log_chance(low, high, *given)
+
+    def before(self, x: Expr) -> Expr:
+        """A point that a draw exceeds just when it is at least `x`."""
+        if self.discrete:
+            return -floor(-x) - 1
+        return x * where(x > 0, ALMOST_ONE, 1 + sys.float_info.epsilon) - TINY if self.atoms else x
+
+    def atoms_of(self, given: Sequence[Any]) -> Sequence[Expr]:
+        return self.atoms(*given) if self.atoms else ()
+
+    def as_recorded(self, x: Expr, given: Sequence[Any]) -> Expr:
+        return self.recorded(x, *given) if self.recorded else x
 
 
 def times_log(count: Expr, x: Expr) -> Expr:
