@@ -46,16 +46,23 @@ def nan_error(
         blocks.insert(0, model.proposal)
         weighed = [*weighed, *model.proposal.draws, *model.transition.draws]
     found = blame(blocks, weighed, own)
-    if found is None:
+    if found is None or any(_has_no_digits(d, own) for d in weighed if d.site == found[0]):
         message = (
             f"At {place} the model's density is too large or too small for a number to hold. "
-            "Look for an sd below 1e-13 of its value, or for explosive dynamics."
+            "Look for an sd below 1e-13 of its value, a shape above 1e13, or explosive dynamics."
         )
         return JobError("overflow", message + _under(problem, own))
     site, reason = found
     message = f"At {place}, {reason} in `{site.text}`.{_under(problem, own)}"
     draws = [draw for block in blocks for draw in block.draws]
     return UndefinedError(message, site, not is_invalid_for_every_path(draws, own))
+
+
+def _has_no_digits(draw: Draw, known: Mapping[Expr, Any]) -> bool:
+    """Whether its arguments are valid, but make it too narrow for its density to be worked out."""
+    tests = [draw.is_valid, draw.has_density, draw.is_resolved]
+    values = evaluate(tests, known)
+    return [values.get(test) for test in tests] == [1, 1, 0]
 
 
 def is_invalid_for_every_path(draws: Sequence[Draw], known: Mapping[Expr, Any]) -> bool:

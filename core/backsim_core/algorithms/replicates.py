@@ -17,6 +17,8 @@ _SHORTEST_WINDOW = 16
 """In steps. The evidence for a rare event takes a few rows to build up."""
 _WINDOW_VARIANCE = 0.1
 """Of the log weights over a usual window. The weights then add a tenth to the variance."""
+_USUAL_REPLICATES = 32
+"""More leave the bias of a short window while the error falls, so they are given a longer one."""
 _TWO_SDS = special.ndtr(2)
 _LEAST_FREEDOM = 3
 """Uneven weights count as fewer runs, but not fewer than this: such a result has a warning."""
@@ -52,18 +54,23 @@ def replicate_weights(
 
 def _window(so_far: Annotated[Floats, "replicate step"]) -> int:
     window = so_far.shape[1] - 1
+    allowed = _WINDOW_VARIANCE + max(0.0, math.log(len(so_far) / _USUAL_REPLICATES)) * 2 / 3
     while window > _SHORTEST_WINDOW:
         with np.errstate(over="ignore"):
             variances = np.diff(so_far[:, ::window], axis=1).var(axis=0)
         # The median passes over the rare rows at which the weights matter most.
-        if np.median(variances) <= _WINDOW_VARIANCE:
+        if np.median(variances) <= allowed:
             break
         window = max(window // 2, _SHORTEST_WINDOW)
     return window
 
 
 def effective_replicates(weights: Weights) -> Annotated[Floats, "step"]:
-    return 1 / (weights**2).sum(axis=0)
+    """The sample's count cannot see the large weights that it lacks. So where lognormal weights
+    of their spread would leave less than one run of a usual number, that is taken instead."""
+    counted = 1 / (weights**2).sum(axis=0)
+    expected = max(len(weights), _USUAL_REPLICATES) * np.exp(-_variance(np.log(weights + 1e-300)))
+    return np.where(expected < 1, 1.0, counted)
 
 
 @np.errstate(all="ignore")

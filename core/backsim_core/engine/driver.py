@@ -22,6 +22,7 @@ from backsim_core.errors import JobError
 from backsim_core.methods.method import Extendable, Findings, NextRound
 from backsim_core.methods.registry import METHODS
 from backsim_core.predictive.checks import add_checks
+from backsim_core.predictive.clamping import clamping_warnings
 from backsim_core.predictive.forecast import add_forecast
 from backsim_core.predictive.rare_events import rare_event_warnings
 from backsim_core.protocol.budget import Budget
@@ -127,6 +128,8 @@ def _add_predictions(job: Job, findings: Findings) -> None:
     ):
         add_checks(problem, findings, math.inf if wanted else job.method.cost(problem).work)
     findings.warnings += rare_event_warnings(problem, findings, job.method.draws_per_row(findings))
+    if job.method.draws_per_row(findings) < math.inf:
+        findings.warnings += clamping_warnings(problem, findings)
     if job.ahead:
         add_forecast(problem, job.ahead, findings)
 

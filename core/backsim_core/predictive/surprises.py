@@ -20,9 +20,9 @@ _RUN, _MOST_OF_A_RUN = 20, 0.5
 """A stretch of rows, and the share of its values that are outside when the model has lost them."""
 _BUNCH, _MOST_BUNCHED = 0.1, 0.6
 """A part of the predictions, and a share of the values in it that shows them to be far too wide."""
-_SPECK, _LEAST_DISTINCT = 0.01, 4
-"""The range of a column, as a share of each half of a prediction, and the values that it takes for
-so small a range to be a false alarm no more often than the others."""
+_LARGEST_SPECK, _LEAST_DISTINCT = 0.2, 4
+"""The range of a column, as a share of each half of a prediction, and the values that it takes to
+judge one. Each value falls in so small a range with about that chance."""
 
 
 def surprise(problem: Problem, predicted: Predictions) -> str:
@@ -98,11 +98,13 @@ def _is_dwarfed(problem: Problem, predicted: Predictions, which: int) -> bool:
     """The whole column is a speck in each prediction. This shows even in a short series."""
     is_seen = ~np.isnan(predicted.pit[:, which])
     values = _values(problem, which)[is_seen]
-    if len(np.unique(values)) < _LEAST_DISTINCT:
+    if (distinct := len(np.unique(values))) < _LEAST_DISTINCT:
         return False
     *_, low, median, high = predicted.statistics[is_seen, which].T
     nearest = min(np.minimum(median - low, high - median).min(), abs(values[0] - median[0]))
-    return bool(np.ptp(values) < _SPECK * nearest)
+    # The margin is for skewed predictions, which hold more in a small range.
+    share = min(_LARGEST_SPECK, (_FALSE_ALARM / 100) ** (1 / (distinct - 1)))
+    return bool(np.ptp(values) < share * nearest)
 
 
 def _values(problem: Problem, which: int) -> Annotated[Floats, "row"]:

@@ -22,9 +22,11 @@ def simulated(text, rows, count=1):
     ]
 
 
-@pytest.mark.parametrize("rows", [5, 12, 30, 200])
-def test_a_start_far_from_the_data_is_named(rows):
-    y = 1e6 + np.random.default_rng(0).normal(size=rows).cumsum()
+@pytest.mark.parametrize(
+    ("rows", "offset"), [(5, 1e6), (8, 2000), (12, 2000), (30, 1e6), (200, 1e6)]
+)
+def test_a_start_far_from_the_data_is_named(rows, offset):
+    y = offset + np.random.default_rng(0).normal(size=rows).cumsum()
     assert "'initial:'" in message_of(
         result("fit", LEVEL, {"y": y}, "kalman_ml"), "surprising_data"
     )

@@ -7,9 +7,11 @@ import pytest
 from scipy import special, stats
 
 from backsim_core.algorithms.replicates import log_mean_likelihood, replicate_weights
+from backsim_core.algorithms.smc.rare_events import find_rare_events
+from backsim_core.numerics.streams import new_stream
 from tests.core.exact import Linear
 from tests.core.models import AR, AR_DATA, AR_EXACT, one_state
-from tests.core.support import AUTO, FALSE_ALARM, outcome, result, warning_codes
+from tests.core.support import AUTO, FALSE_ALARM, outcome, prepared, result, warning_codes
 
 JUMP = """
 initial:
@@ -168,3 +170,45 @@ observation:
     exact = Linear(0, 1, 0.2, 1, 1, 1e-12).smooth(y)
     assert state["sd"][-1] == pytest.approx(1e-6, rel=0.2)
     assert (np.abs(state["mean"] - exact.mean[:, 0]) < 4 * np.array(state["mcse"])).all()
+
+
+@pytest.mark.parametrize("chance", [4e-3, 1e-6])
+def test_the_probe_gives_a_certain_rare_draw_all_the_probability(chance):
+    draw = f"Bernoulli({chance})"
+    job = prepared("filter", one_state(draw, draw, "Normal(10 * x, 1)"), {"y": [0, 10.0]})
+    assert find_rare_events(job.problem, new_stream(1)).shares[-1].sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("draw", "shift", "rows"),
+    [
+        ("[j, k] ~ Multinomial(1, [1e-9, 1 - 1e-9])", 2, 30),
+        ("[j] ~ EulerMultinomial(1 - x[t-1], [1e-9], 1)", 2, 30),
+        ("j ~ Bernoulli(1e-8)", 1, 80),
+    ],
+    ids=["multinomial", "exits", "slow"],
+)
+def test_a_lasting_change_that_no_particle_drew_is_warned_of(draw, shift, rows):
+    text = f"initial:\nx = 0\ntransition:\n{draw}\nx = max(x[t-1], j)\nobservation:\n"
+    y = np.random.default_rng(1).normal(size=rows) + shift * (np.arange(rows) >= 10)
+    found = result("filter", f"{text}y ~ Normal({shift} * x, 1)", {"y": y}, {"particles": 1000})
+    assert "rare_events" in warning_codes(found)
+
+
+def test_many_small_replicates_of_a_state_that_never_forgets_are_not_biased():
+    y = (np.random.default_rng(5).random(400) < 0.6) * 1.0
+    grid = np.linspace(-6, 6, 4001)
+    logs = stats.bernoulli.logpmf(y[:, None], special.expit(grid)).cumsum(axis=0) - grid**2 / 2
+    text = "initial:\nx ~ Normal(0, 1)\ntransition:\nx = x[t-1]\nobservation:\n"
+    method = {"name": "particle_filter", "particles": 50, "replicates": 256}
+    found = result("filter", f"{text}y ~ Bernoulli(logistic(x))", {"y": y}, method)["states"]["x"]
+    misses = (found["mean"] - special.softmax(logs, axis=1) @ grid) / found["mcse"]
+    assert np.abs(misses).max() < 4.5
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_filter_that_lags_behind_a_shift_says_so(seed):
+    y = np.random.default_rng(seed).normal(size=60) + 3 * (np.arange(60) >= 30)
+    text = one_state("Normal(0, 1)", "Normal(x[t-1], 0.03)", "Normal(x, 1)")
+    method = {"name": "particle_filter", "particles": 1000, "replicates": 32}
+    assert "collapsed_weights" in warning_codes(result("filter", text, {"y": y}, method))

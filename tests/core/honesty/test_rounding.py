@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from backsim_core.errors import JobError
 from backsim_core.ir.expressions import leaf, total
 from backsim_core.model.checker import check_text
 from backsim_core.model.distributions.entry import ALMOST_ONE, HUGE, TINY
@@ -152,3 +153,27 @@ observation:
     found = result("sample", model, {"y": y}, method)
     assert found["warnings"] == []
     assert_within_errors(found["parameters"]["sigma"], np.average(grid, weights=masses))
+
+
+@pytest.mark.parametrize(
+    ("draw", "formula", "is_cut_short"),
+    [
+        ("Beta(1, 0.05)", "-log(1 - g)", True),
+        ("Gamma(0.001, rate=1)", "log(g)", True),
+        ("Gamma(0.001, rate=1)", "log(1 + g)", False),
+        ("Gamma(0.5, rate=1)", "log(g)", False),
+    ],
+)
+def test_the_logarithm_of_a_clamped_draw_is_warned_of(draw, formula, is_cut_short):
+    block = f"g ~ {draw}\nx = {formula}\n"
+    text = f"initial:\n{block}transition:\n{block}observation:\ny ~ Normal(x, 1000)"
+    found = result("filter", text, {"y": [0.0, 1.0]}, {"particles": 1000})
+    assert ("below_rounding" in warning_codes(found)) == is_cut_short
+
+
+def test_a_gamma_density_with_no_digits_left_is_never_reported():
+    text = "parameters:\nk\n" + one_state("Normal(0, 1)", "Normal(0, 1)", "Gamma(k, rate=k / 2)")
+    with pytest.raises(JobError, match="shape above"):
+        result("filter", text, {"y": [2.0] * 8}, "particle_filter", parameters={"k": 1e16})
+    with pytest.raises(JobError, match="without bound as 'k'"):
+        result("fit", text, {"y": [2.0] * 8}, {"name": "psaem", "starts": 1})

@@ -33,10 +33,9 @@ _RARE = 0.01
 """Any filter of a usual size meets outcomes with more chance than this."""
 _OFTEN = 100
 """An event must be drawn this often, since few of those draws will also be of the right size."""
-_DEFENCE = 0.05
-"""The share of the particles that take a widened draw at each step."""
-_REMEMBERED = 20
-"""The steps for which an event counts as recent, and so can gather evidence."""
+_WIDENED_AT_ONCE, _LEAST_MEMORY = 160, 20
+"""The particles that should take a widened draw at each step, and the fewest steps for which an
+event counts as recent. Their product is the filter's size, so a larger one remembers for longer."""
 MATTERS = 0.01
 """A share of the distribution that, left out, can move a mean by several errors."""
 _MOST_DRAWS = 16
@@ -72,12 +71,13 @@ def find_rare_events(
     """At fixed parameters. A filter that fails ends the search, and keeps what it has found."""
     steps = problem.series.steps
     count = max(_LEAST_PARTICLES, min(_MOST_PARTICLES, _WORK // steps))
+    memory = _LEAST_MEMORY * max(1, min(count // _WIDENED_AT_ONCE, steps) // _LEAST_MEMORY)
     forward = ForwardPass(
         replace(problem, drops_undefined=True),
         FilterSettings(count),
-        kernels=_kernels(problem.model),
+        kernels=_kernels(problem.model, memory),
     )
-    stride = min(1 + steps // _MOST_LOOKS, _REMEMBERED // 2)
+    stride = min(1 + steps // _MOST_LOOKS, _LEAST_MEMORY // 2)
     looks, shares = [], []
     with suppress(JobError):
         for start in range(0, steps, stride):
@@ -110,11 +110,13 @@ def _candidates(block: Block) -> list[Draw]:
 
 
 @lru_cache(maxsize=64)
-def _kernels(model: Model) -> ForwardKernels:
-    return assemble(model, _move(model, is_first=True), _move(model, is_first=False))
+def _kernels(model: Model, memory: int) -> ForwardKernels:
+    return assemble(
+        model, _move(model, memory, is_first=True), _move(model, memory, is_first=False)
+    )
 
 
-def _move(model: Model, is_first: bool) -> tuple[list[Expr], Noise]:
+def _move(model: Model, memory: int, is_first: bool) -> tuple[list[Expr], Noise]:
     """Three more slots are for the recent events: their log weight, the log chance of the rarest,
     and the steps since the last."""
     noise, log_ratios, log_chances = Noise(), [], []
@@ -125,18 +127,24 @@ def _move(model: Model, is_first: bool) -> tuple[list[Expr], Noise]:
     def choose(draw: Draw, _: int) -> Sequence[Expr]:
         if draw.values[0] not in candidates:
             return draw.sample(noise)
-        wide, defence = draw.widened(noise), _DEFENCE / len(candidates)
-        [usual], [rare] = draw.sample(noise), wide.sample(noise)
-        log_chance = draw.at([rare]).log_density - wide.at([rare]).log_density
-        is_rare = ~is_nan(log_chance) & (log_chance < math.log(_RARE)) & (log_chance > -math.inf)
-        is_taken = is_rare & (noise.uniform() < defence)
-        log_ratios.append(where(is_taken, log_chance - log(defence + exp(log_chance)), 0))
-        log_chances.append(where(is_taken, log_chance, 0))
-        return [where(is_taken, rare, usual)]
+        wide, defence = draw.widened(noise), 1 / (memory * len(candidates))
+
+        def rarity(values: Sequence[Expr]) -> tuple[Expr, Expr]:
+            odds = draw.at(values).log_density - wide.at(values).log_density
+            return ~is_nan(odds) & (odds < math.log(_RARE)) & (odds > -math.inf), odds
+
+        usual, rare = draw.sample(noise), wide.sample(noise)
+        is_taken = rarity(rare)[0] & (noise.uniform() < defence)
+        values = [where(is_taken, *pair) for pair in zip(rare, usual, strict=True)]
+        # The weight is that of the mixture, whichever of its parts made the draw.
+        is_rare, log_chance = rarity(values)
+        log_ratios.append(where(is_rare, log_chance - log(defence + exp(log_chance)), 0))
+        log_chances.append(where(is_rare, log_chance, 0))
+        return values
 
     [row] = unroll(model, is_first, choose)
     *before, age = [ZERO] * 3 if is_first else slots("previous", model.slot_count + 3)[-3:]
-    log_ratio, rarest = (where(age < _REMEMBERED, slot, 0) for slot in before)
+    log_ratio, rarest = (where(age < memory, slot, 0) for slot in before)
     fresh = total(log_ratios)
     recent = [log_ratio + fresh, reduce(minimum, log_chances, rarest), where(fresh < 0, 0, age + 1)]
     return [*row.slots, *recent, joint_log_density(row.observations)], noise

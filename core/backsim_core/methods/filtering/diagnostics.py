@@ -49,8 +49,8 @@ def replicate_warnings(
     if effective.min() >= min(_LEAST_REPLICATES, _LEAST_REPLICATE_SHARE * len(weights)):
         return []
     message = (
-        f"At {problem.series.place(int(effective.argmin()))} the estimates rest on "
-        f"{effective.min():.1f} of the {len(weights)} replicates, since the others explain the "
+        f"At {problem.series.place(int(effective.argmin()))} the estimates rest on about "
+        f"{effective.min():.0f} of the {len(weights)} replicates, since the others explain the "
         f"data far less well. They may be off by more than their errors say. Use {remedy}."
     )
     return [JobWarning(code="collapsed_weights", message=message)]

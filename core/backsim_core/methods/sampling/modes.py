@@ -77,7 +77,8 @@ def _disagreement(
     empty = shares < NEGLIGIBLE_MASS
     if empty.any():
         places = " and ".join(f"{mean:.4g}" for mean in means[leaders[empty]])
-        message += f" The mode at {places} has next to no probability."
+        subject = f"modes at {places} have" if empty.sum() > 1 else f"mode at {places} has"
+        message += f" The {subject} next to no probability."
     if np.count_nonzero(~empty) == 1 < len(shares):
         return f"{message} Set 'start' to {_place(problem, medians[shares.argmax()])}."
     if len(shares) > 1:

@@ -145,6 +145,11 @@ def _at_least_one(log_peak: Expr) -> Expr:
     return maximum(log_peak, 0)
 
 
+def _while_digits_last(shape: Expr) -> Expr:
+    """A term that is 0, or NaN once the others cancel to less than one decimal."""
+    return where(shape < 1 / RESOLUTION, 0, math.nan)
+
+
 def _gamma_peak(shape: Expr) -> Expr:
     """The largest that x times a gamma or inverse gamma density gets, over all rates."""
     return _at_least_one(shape * (log(shape) - 1) - lgamma(shape))
@@ -298,7 +303,11 @@ ALL = (
             maximum(logistic(log_gamma_draw(noise, a) - log_gamma_draw(noise, b)), TINY),
             ALMOST_ONE,
         ),
-        lambda x, a, b: [(a - 1) * log(x), (b - 1) * log1p(-x), -log_beta(a, b)],
+        lambda x, a, b: [
+            (a - 1) * log(x),
+            (b - 1) * log1p(-x),
+            _while_digits_last(minimum(a, b)) - log_beta(a, b),
+        ],
         lambda x, a, b: [
             _at_least_one(-a * log1p(b / a) - b * log1p(a / b) - log_beta(a, b)),
             -log(x * (1 - x)),
@@ -313,7 +322,12 @@ ALL = (
         "Gamma",
         [argument("shape", POSITIVE), _RATE],
         lambda noise, shape, rate: maximum(gamma_draw(noise, shape) * (1 / rate), TINY),
-        lambda x, shape, rate: [(shape - 1) * log(x), -lgamma(shape), shape * log(rate), -x * rate],
+        lambda x, shape, rate: [
+            (shape - 1) * log(x),
+            _while_digits_last(shape) - lgamma(shape),
+            shape * log(rate),
+            -x * rate,
+        ],
         lambda x, shape, rate: [_gamma_peak(shape), -log(x)],
         limits=_positive,
         open_limits=True,
@@ -325,7 +339,12 @@ ALL = (
         "InverseGamma",
         [argument("shape", POSITIVE), argument("scale", POSITIVE)],
         lambda noise, shape, scale: minimum(scale / gamma_draw(noise, shape), HUGE),
-        lambda x, a, scale: [-(a + 1) * log(x), -lgamma(a), a * log(scale), -scale * (1 / x)],
+        lambda x, a, scale: [
+            -(a + 1) * log(x),
+            _while_digits_last(a) - lgamma(a),
+            a * log(scale),
+            -scale * (1 / x),
+        ],
         lambda x, shape, scale: [_gamma_peak(shape), -log(x)],
         limits=_positive,
         open_limits=True,

@@ -15,6 +15,7 @@ from backsim_core.ir.expressions import (
     lgamma,
     log,
     log_rising,
+    maximum,
     sqrt,
     total,
     where,
@@ -176,6 +177,17 @@ def _exit_chances(rates: Vector, time: Expr) -> tuple[Vector, Expr]:
     return [rate * per_rate for rate in rates], exp(-hazard * time)
 
 
+def _raised(rates: Vector, exposure: Expr) -> Vector:
+    """Until half an event is expected in each class that can have one."""
+    least = where(exposure > 0, 0.5 / exposure, 0)
+    return [where(rate > 0, maximum(rate, least), 0) for rate in rates]
+
+
+def _common_chances(noise: Noise, n: Expr, chances: Vector) -> tuple[Expr, Vector]:
+    raised = _raised(chances, n)
+    return n, [chance / total(raised) for chance in raised]
+
+
 ALL = (
     Distribution(
         "MvNormal",
@@ -202,6 +214,7 @@ ALL = (
         joint=True,
         complete=partial(_split_completion, rest=ZERO),
         requires=lambda n, chances: sums_to_one(chances),
+        widened=_common_chances,
     ),
     Distribution(
         "EulerMultinomial",
@@ -219,6 +232,7 @@ ALL = (
             noise, values, present, n, *_exit_chances(rates, time)
         ),
         limits=lambda n, rates, time: (0.0, n),
+        widened=lambda noise, n, rates, time: (n, _raised(rates, n * time), time),
         discrete=True,
         joint=True,
     ),
