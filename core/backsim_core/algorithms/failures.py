@@ -9,6 +9,7 @@ from backsim_core.algorithms.problem import Problem
 from backsim_core.errors import JobError, ModelError
 from backsim_core.ir.expressions import ROW_KINDS, Expr, evaluate, is_nan, where
 from backsim_core.model.blame import blame
+from backsim_core.model.distributions.starts import NO_STATIONARY_LAW
 from backsim_core.model.model import Draw
 from backsim_core.model.syntax import Site
 from backsim_core.numerics.arrays import Floats
@@ -22,6 +23,20 @@ class UndefinedError(ModelError):
     def __init__(self, reason: str, site: Site, depends_on_path: bool) -> None:
         super().__init__(reason, site.line, site.column, "not_a_number")
         self.depends_on_path = depends_on_path
+
+
+class NotStationaryError(UndefinedError):
+    """At these parameters, `Stationary()` stands for nothing."""
+
+
+def stationarity_error(problem: Problem, known: Mapping[Expr, Any]) -> JobError | None:
+    """`known` holds numbers, among them the parameters and the first step's data."""
+    tests = problem.model.stationary
+    values = evaluate(tests.values(), known)
+    for draw in (draw for draw, exists in tests.items() if values.get(exists) == 0):
+        message = f"For `{draw.site.text}`, {NO_STATIONARY_LAW}.{_under(problem, known)}"
+        return NotStationaryError(message, draw.site, depends_on_path=False)
+    return None
 
 
 def nan_error(
@@ -41,6 +56,8 @@ def nan_error(
         node: value[index % len(value)] if np.ndim(value) else value
         for node, value in known.items()
     }
+    if not step and (error := stationarity_error(problem, own)):
+        return error
     blocks = [model.transition if step else model.initial, model.observation]
     if step and by_proposal:
         blocks.insert(0, model.proposal)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from backsim_core.algorithms.failures import UndefinedError
+from backsim_core.algorithms.failures import NotStationaryError, UndefinedError
 from backsim_core.errors import JobError
 from backsim_core.protocol.checkpoints import Arrays
 
@@ -19,6 +19,8 @@ class Reports:
     """A statement whose distribution became too narrow to tell from rounding."""
 
     def note_undefined(self, error: JobError) -> None:
+        if isinstance(error, NotStationaryError):
+            return  # Stationary() says that such values have no probability, so it is no fault.
         remedy = "Rewrite that statement so that its arguments are always in range."
         if isinstance(error, UndefinedError) and not error.depends_on_path:
             remedy = "Narrow the parameters' priors to say so."

@@ -25,6 +25,7 @@ from backsim_core.predictive.checks import add_checks
 from backsim_core.predictive.clamping import clamping_warnings
 from backsim_core.predictive.forecast import add_forecast
 from backsim_core.predictive.rare_events import rare_event_warnings
+from backsim_core.predictive.unidentified import hide_unidentified
 from backsim_core.protocol.budget import Budget
 from backsim_core.protocol.checkpoints import Arrays, joined
 from backsim_core.protocol.result import JobResult
@@ -132,6 +133,7 @@ def _add_predictions(job: Job, findings: Findings) -> None:
         findings.warnings += clamping_warnings(problem, findings)
     if job.ahead:
         add_forecast(problem, job.ahead, findings)
+    hide_unidentified(problem, job.ahead, findings)
 
 
 def _report(

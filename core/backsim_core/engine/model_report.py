@@ -53,7 +53,5 @@ def check_model(text: str, limits: Limits) -> ModelReport:
             finite_states=not_finite(model) is None,
         ),
         methods={task: usable_methods(task, model) for task in get_args(Task)},
-        obstacles={
-            name: why for name, method in METHODS.items() if (why := method.obstacle(model))
-        },
+        obstacles={name: why for name, method in METHODS.items() if (why := method.refusal(model))},
     )

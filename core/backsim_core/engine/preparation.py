@@ -10,7 +10,7 @@ from backsim_core.algorithms.problem import Problem
 from backsim_core.data.series import Series, count_rows
 from backsim_core.engine.naming import with_model_names
 from backsim_core.engine.reading import future_columns, read_series, series_ahead
-from backsim_core.engine.screening import screen, screen_forecast
+from backsim_core.engine.screening import screen, screen_forecast, screen_stationary_gaps
 from backsim_core.engine.timing import Timing, timing_of
 from backsim_core.errors import JobError
 from backsim_core.limits import Limits
@@ -61,6 +61,7 @@ def prepare(request: JobRequest, limits: Limits | None) -> Job:
         seed,
         request.task in ("sample", "fit"),
     )
+    screen_stationary_gaps(problem)
     if request.method.name == "auto" and method.unsuited(problem):
         method = _choose(request, model, problem)
     method = method.resolve(problem)
@@ -84,11 +85,15 @@ def _choose(request: JobRequest, model: Model, problem: Problem | None = None) -
         raise JobError(
             "invalid_model", f"The task '{task}' needs a block 'observation:' with a '~'."
         )
+    if task == "simulate" and (obstacle := Simulate.refusal(model)):
+        raise JobError(
+            "method_not_applicable",
+            f"simulate cannot run: {obstacle}. Give the state a value or a proper distribution, "
+            "or use kalman with data, the task 'smooth' and a 'horizon'.",
+        )
     if not isinstance(method, Method):
         return choose_by_structure(task, model, method.model_extra or {}, problem)
-    obstacle = (
-        method.obstacle(model) if task in method.tasks else f"it is not for the task '{task}'"
-    )
+    obstacle = method.refusal(model) if task in method.tasks else f"it is not for the task '{task}'"
     if obstacle:
         others = ", ".join(usable_methods(task, model))
         raise JobError(

@@ -11,9 +11,11 @@ from backsim_core.data.series import Series
 from backsim_core.errors import JobError, ModelError, shown_number, suggestion
 from backsim_core.ir.expressions import Expr, evaluate, every, in_order
 from backsim_core.model.blame import fault_in_draw
-from backsim_core.model.model import Block, Draw
+from backsim_core.model.model import Block, Draw, column
 
 _NUMBERS_AT_ONCE = 20_000_000
+_PROBES, _SAME_START = 32, 1e-6
+"""Values of the free parameters to try, and a relative difference that is more than rounding."""
 
 
 def screen(problem: Problem, weighed: Sequence[Draw]) -> None:
@@ -26,6 +28,32 @@ def screen(problem: Problem, weighed: Sequence[Draw]) -> None:
         (model.observation, range(series.first_step, series.steps)),
     ):
         _screen_block(problem, block, steps, weighed)
+
+
+def screen_stationary_gaps(problem: Problem) -> None:
+    """With uneven gaps, a stationary start must be the same for every gap."""
+    model, series, gap = problem.model, problem.series, column("dt")
+    if not model.stationary or not series.is_uneven or gap not in model.columns_read:
+        return
+    gaps = series.table[model.columns_read.index(gap), : series.steps]
+    shape = len(model.parameters), _PROBES, 1
+    arbitrary = np.random.default_rng(0).uniform(0, 1, shape) ** 3
+    known = dict(zip(model.parameter_leaves, arbitrary, strict=True)) | by_leaf(problem.fixed)
+    known[gap] = np.array([np.nanmin(gaps), np.nanmax(gaps)])
+    for draw in model.stationary:
+        values = evaluate([*draw.inputs, draw.is_valid], known)
+        is_valid, *inputs = (
+            np.broadcast_to(values[node], (_PROBES, 2)) for node in (draw.is_valid, *draw.inputs)
+        )
+        found = np.array(inputs)[:, (is_valid == 1).all(axis=1)]
+        differs = abs(found[..., 0] - found[..., 1]) > _SAME_START * abs(found).max(axis=(0, 2))
+        if differs.any():
+            message = (
+                f"Stationary() needs a transition that is the same at every row, but the gaps in "
+                f"'{series.time_column}' differ, and the stationary distribution changes with dt. "
+                "Add rows of nulls to make the gaps equal, or give another start."
+            )
+            raise ModelError(message, draw.site.line, draw.site.column)
 
 
 def screen_forecast(problem: Problem, ahead: Series) -> None:

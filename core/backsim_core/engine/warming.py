@@ -37,5 +37,8 @@ def warm_up() -> None:
                 "seed": 1,
             }
             run(prepare(parse_request(job), None))
+    diffuse = _LEVEL.replace("Normal(0, 1)", "Diffuse()")
+    job = {"task": "filter", "model": diffuse, "data": _DATA, "parameters": {"drift": 0.6}}
+    run(prepare(parse_request(job), None))
     for name in variates.VARIATES:
         variates.routine(name)

@@ -10,6 +10,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from backsim_core.algorithms.problem import Problem
+from backsim_core.model.linear import diffuse_draws
 from backsim_core.model.model import Draw, Model
 from backsim_core.numerics.arrays import Floats
 from backsim_core.protocol.budget import Budget
@@ -103,8 +104,17 @@ class Method(Options):
     tasks: ClassVar[Sequence[Task]]
     warm_up: ClassVar[Sequence[Mapping[str, Any]]] = ()
     """The options of brief runs that reach any compiled loops that no other method has."""
+    takes_diffuse: ClassVar[bool] = False
+    """Whether it can begin from `Diffuse()`, from which nothing can be drawn."""
 
     # What it needs.
+
+    @classmethod
+    def refusal(cls, model: Model) -> str | None:
+        """Its `obstacle`, or the one that most methods share."""
+        for draw in [] if cls.takes_diffuse else diffuse_draws(model):
+            return f"it needs a start that it can draw from, but {draw.site} is flat"
+        return cls.obstacle(model)
 
     @classmethod
     def obstacle(cls, model: Model) -> str | None:

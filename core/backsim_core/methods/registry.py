@@ -60,4 +60,4 @@ def methods_for(task: Task) -> list[type[Method]]:
 def usable_methods(task: Task, model: Model) -> list[str]:
     if task != "simulate" and not model.observed:
         return []
-    return [name_of(method) for method in methods_for(task) if method.obstacle(model) is None]
+    return [name_of(method) for method in methods_for(task) if method.refusal(model) is None]

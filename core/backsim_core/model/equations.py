@@ -24,6 +24,7 @@ from backsim_core.ir.expressions import (
     where,
 )
 from backsim_core.model.distributions.joint import cholesky
+from backsim_core.model.distributions.starts import DIFFUSE
 from backsim_core.model.linear import is_gaussian, linear_part, means, not_linear_gaussian
 from backsim_core.model.model import Draw, Model, joint_log_density, slots
 
@@ -35,7 +36,8 @@ class Equation(NamedTuple):
     target: Expr
     """A current slot or a data column."""
     terms: Affine
-    """Over linear slots and `shock` leaves, which are independent standard normals."""
+    """Over linear slots and `shock` leaves, which are independent standard normals.
+    A diffuse slot has none."""
     seen: Expr | None
     """The value that data or a sampled slot gives it; None for a linear slot."""
     draw: Draw | None = None
@@ -85,6 +87,9 @@ def _stage(model: Model, is_first: bool) -> Stage:
     plain, valid, jacobians, shocks = [], [], [], 0
     for draws, computed in ((block.draws, block.computed), (observations, ())):
         for draw in draws:
+            if draw.distribution is DIFFUSE:
+                equations.append(Equation(draw.values[0], {}, None, draw))
+                continue
             involved = is_gaussian(draw) and any(mean in forms for mean in means(draw))
             if not involved and variables.isdisjoint(draw.values):
                 plain.append(draw)

@@ -12,6 +12,7 @@ from functools import lru_cache
 from backsim_core.ir.derivatives import degrees
 from backsim_core.ir.expressions import Expr, in_order, leaf
 from backsim_core.model.arrays import scalars
+from backsim_core.model.distributions.starts import DIFFUSE
 from backsim_core.model.model import Block, Draw, Model, slots
 
 _SLOT_KINDS = frozenset({"current", "previous"})
@@ -22,6 +23,11 @@ def is_gaussian(draw: Draw) -> bool:
     """An observed LogNormal counts, since its logarithm is data too."""
     name = draw.distribution.name
     return name in ("Normal", "MvNormal") or (name == "LogNormal" and draw.values[0].op == "column")
+
+
+def diffuse_draws(model: Model) -> list[Draw]:
+    """One for each slot that starts flat."""
+    return [draw for draw in model.initial.draws if draw.distribution is DIFFUSE]
 
 
 def means(draw: Draw) -> list[Expr]:
@@ -42,6 +48,8 @@ def not_linear_gaussian(model: Model) -> str | None:
     needs = "it needs a linear Gaussian model, but"
     for block in blocks:
         for draw in block.draws:
+            if draw.distribution is DIFFUSE:
+                continue
             if not is_gaussian(draw):
                 return f"{needs} {draw.site} is not Normal or MvNormal"
             if any(degree[scale] for scale in scales(draw)):
@@ -108,7 +116,7 @@ class _Search:
             if is_gaussian(draw):
                 self.give_up(block, scales(draw))
                 affine += means(draw)
-            else:
+            elif draw.distribution is not DIFFUSE:
                 self.give_up(block, [*draw.values, *draw.inputs])
         for node in in_order(affine):
             operands = node.operands

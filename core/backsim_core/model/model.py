@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -254,6 +254,8 @@ class Model:
     """Whether `initial` describes one step before the first row."""
     shared_history: Sequence[str]
     """The states whose random first value stands in for their earlier values too."""
+    stationary: Mapping[Draw, Expr] = field(default_factory=dict, kw_only=True)
+    """The draws that `Stationary()` became, each with the test of whether it exists."""
     priors: Block
     initial: Block
     transition: Block

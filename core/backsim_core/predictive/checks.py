@@ -12,6 +12,7 @@ from backsim_core.algorithms.problem import Problem, by_leaf
 from backsim_core.algorithms.statistics import statistics_of
 from backsim_core.errors import JobError
 from backsim_core.methods.method import Findings
+from backsim_core.model.linear import diffuse_draws
 from backsim_core.model.model import slots
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.moments import QUANTILES
@@ -26,12 +27,14 @@ from backsim_core.predictive.draws import (
 from backsim_core.predictive.one_step import (
     NUMBERS_AT_ONCE,
     Predictions,
+    drawn_predictions,
     exact_predictions,
     is_linear_gaussian,
     sampled_predictions,
 )
 from backsim_core.predictive.replicates import given_the_states
 from backsim_core.predictive.surprises import surprise
+from backsim_core.predictive.unidentified import unpredictable
 from backsim_core.protocol.result import JobWarning
 
 _CONFIRMING_DRAWS, _CONFIRMING_POINTS = 40_000, 3
@@ -60,11 +63,19 @@ def add_checks(problem: Problem, findings: Findings, work: float) -> None:
 
 
 def _predictions(problem: Problem, count: int, stream: Stream) -> Predictions | None:
-    if not is_linear_gaussian(problem.model):
+    is_exact, is_diffuse = is_linear_gaussian(problem.model), bool(diffuse_draws(problem.model))
+    if not is_exact and not is_diffuse:
         return sampled_predictions(problem, count, stream)
     kalman = Kalman(problem)
     kalman.filter()
-    return exact_predictions(problem, kalman, stream)
+    predicted = (
+        exact_predictions(problem, kalman, stream)
+        if is_exact
+        else drawn_predictions(problem, kalman, count, stream)
+    )
+    for part in predicted if is_diffuse else ():
+        part[unpredictable(kalman)[problem.series.first_step :]] = np.nan
+    return predicted
 
 
 def _confirmed_surprise(

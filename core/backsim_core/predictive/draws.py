@@ -7,6 +7,7 @@ import numpy as np
 
 from backsim_core.algorithms.problem import Problem
 from backsim_core.methods.method import Findings
+from backsim_core.model.model import slots
 from backsim_core.numerics.arrays import Floats
 
 PREDICTIVE_STREAM = 2**32 - 2
@@ -45,9 +46,16 @@ def state_paths(problem: Problem, findings: Findings) -> Floats | None:
 def carried_at(problem: Problem, paths: Annotated[Floats, "state path row"], rows: Any) -> Floats:
     """The carried slots at these rows, by slot, path and row. NaN where paths do not tell."""
     model, lines = problem.model, []
+    computed = {slot: state.value for slot, state in model.initial.computed}
+    firsts = [computed.get(slot, slot) for slot in slots("current", model.carried)]
+    with_own_past = {
+        state
+        for (state, _), first in zip(model.memory, firsts, strict=True)
+        if model.starts_early or first is not firsts[model.states.index(state)]
+    }
     for state, lag in model.memory:
         earlier = np.asarray(rows) - lag
-        is_unknown = (earlier < 0) & model.starts_early | (lag > 0 and model.substeps > 1)
+        is_unknown = (earlier < 0) & (state in with_own_past) | (lag > 0 and model.substeps > 1)
         line = paths[model.states.index(state)][:, np.maximum(earlier, 0)]
         lines.append(np.where(is_unknown, np.nan, line))
     return np.array(lines)

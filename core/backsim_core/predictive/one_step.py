@@ -18,7 +18,7 @@ from backsim_core.model.linear import not_linear_gaussian
 from backsim_core.model.model import Model, column, slots
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.streams import Stream
-from backsim_core.predictive.replicates import Replicator, one_step_ahead
+from backsim_core.predictive.replicates import one_step_ahead
 from backsim_core.predictive.tails import sampled_log_tails
 
 NUMBERS_AT_ONCE = 200_000
@@ -74,7 +74,7 @@ def sampled_predictions(problem: Problem, count: int, stream: Stream) -> Predict
     span = max(1, NUMBERS_AT_ONCE // count)
     forward = guided_filter(problem, count, 1.0, min(span, problem.series.steps) + 1)
     cloud, observed, random = forward.cloud, _observed(problem), np.random.default_rng(stream)
-    statistics, pit, log_tails, reached = [], [], [], 0
+    parts, reached = [], 0
     for steps in _runs(problem, span):
         *_, reached = forward.run(stream, reached, steps.stop)
         ancestors = cloud.ancestors[np.array(steps) % len(cloud.ancestors), None, :count]
@@ -82,18 +82,41 @@ def sampled_predictions(problem: Problem, count: int, stream: Stream) -> Predict
             (np.array(steps) - 1) % len(cloud.particles), : problem.model.carried
         ]
         parents = np.take_along_axis(earlier, ancestors, axis=-1).transpose(1, 0, 2)
-        replicator: Replicator = one_step_ahead(problem.model, steps.start == 0)
-        made = replicator.draw(_known(problem, steps, parents), (len(steps), count), stream)
-        made, seen = made.transpose(1, 0, 2), observed[steps.start : steps.stop, :, None]
-        statistics.append(statistics_of(made))
-        # The value's rank among the draws, with ties broken at random, is uniform even for counts.
-        below, tied = (made < seen).sum(axis=-1), (made == seen).sum(axis=-1)
-        ranks = (below + random.random(below.shape) * (tied + 1)) / (count + 1)
-        pit.append(np.where(np.isnan(seen[..., 0] + statistics[-1][..., 0]), np.nan, ranks))
-        log_tails.append(np.where(np.isnan(pit[-1]), np.nan, sampled_log_tails(made, seen[..., 0])))
+        parts.append(_from_parents(problem, steps, parents, observed, stream, random))
     if np.mean(cloud.records[:, ESS] < _LEAST_ESS) > _MOST_COLLAPSED:
         return None
-    return Predictions(np.concatenate(statistics), np.concatenate(pit), np.concatenate(log_tails))
+    return Predictions(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def drawn_predictions(problem: Problem, kalman: Kalman, count: int, stream: Stream) -> Predictions:
+    """From draws of the Kalman filter's states, for observations that are not normal themselves."""
+    observed, random, parts = _observed(problem), np.random.default_rng(stream), []
+    for steps in _runs(problem, NUMBERS_AT_ONCE // (count * problem.model.carried)):
+        means, factors = kalman.filtered_factors(np.maximum(np.array(steps) - 1, 0))
+        normals = random.standard_normal((len(steps), factors.shape[-1], count))
+        parents = (means[..., None] + factors @ normals).transpose(1, 0, 2)
+        parts.append(_from_parents(problem, steps, parents, observed, stream, random))
+    return Predictions(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _from_parents(
+    problem: Problem,
+    steps: range,
+    parents: Annotated[Floats, "slot step draw"],
+    observed: Annotated[Floats, "step column"],
+    stream: Stream,
+    random: np.random.Generator,
+) -> Predictions:
+    replicator, count = one_step_ahead(problem.model, steps.start == 0), parents.shape[-1]
+    made = replicator.draw(_known(problem, steps, parents), (len(steps), count), stream)
+    made, seen = made.transpose(1, 0, 2), observed[steps.start : steps.stop, :, None]
+    statistics = statistics_of(made)
+    # The value's rank among the draws, with ties broken at random, is uniform even for counts.
+    below, tied = (made < seen).sum(axis=-1), (made == seen).sum(axis=-1)
+    ranks = (below + random.random(below.shape) * (tied + 1)) / (count + 1)
+    pit = np.where(np.isnan(seen[..., 0] + statistics[..., 0]), np.nan, ranks)
+    log_tails = np.where(np.isnan(pit), np.nan, sampled_log_tails(made, seen[..., 0]))
+    return Predictions(statistics, pit, log_tails)
 
 
 def _runs(problem: Problem, span: int) -> Iterator[range]:

@@ -13,12 +13,14 @@ class _Finite(BaseModel):
 
 
 class SeriesSummary(_Finite):
-    """One value a row for each statistic."""
+    """One value a row for each statistic, or null where the data leave a diffuse start unknown."""
 
-    mean: list[float]
-    sd: list[float]
-    quantiles: dict[str, list[float]] = Field(description="At 0.025, 0.5 and 0.975.")
-    mcse: list[float] | None = Field(None, description="Monte Carlo standard error of the mean.")
+    mean: list[float | None]
+    sd: list[float | None]
+    quantiles: dict[str, list[float | None]] = Field(description="At 0.025, 0.5 and 0.975.")
+    mcse: list[float | None] | None = Field(
+        None, description="Monte Carlo standard error of the mean."
+    )
 
 
 class ObservationSummary(_Finite):

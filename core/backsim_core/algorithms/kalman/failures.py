@@ -8,6 +8,7 @@ from backsim_core.algorithms.failures import (
     UndefinedError,
     is_invalid_for_every_path,
     nan_error,
+    stationarity_error,
     zero_weight_error,
 )
 from backsim_core.algorithms.problem import Problem
@@ -34,6 +35,8 @@ def linear_failure(
     system = linear_system(model)
     stage, block = (system.later, model.transition) if step else (system.first, model.initial)
     known = problem.known_at(step, parameters)
+    if not step and (unsettled := stationarity_error(problem, known)):
+        return unsettled
     linear = {equation.target for equation in stage.equations if equation.seen is None}
     for kind, values in (("previous", previous), ("current", current)):
         for slot in range(model.slot_count):

@@ -9,12 +9,13 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from backsim_core.algorithms.kalman import loop
+from backsim_core.algorithms.kalman import diffuse, loop
 from backsim_core.algorithms.kalman.failures import linear_failure
 from backsim_core.algorithms.kalman.program import kalman_program, layout_of
 from backsim_core.algorithms.problem import Problem
 from backsim_core.errors import JobError
 from backsim_core.ir.expressions import Expr
+from backsim_core.model.linear import diffuse_draws
 from backsim_core.numerics.arrays import Floats, workspace
 from backsim_core.numerics.shapes import Path
 from backsim_core.numerics.simd import WIDTH
@@ -41,6 +42,16 @@ class JointMoments(NamedTuple):
     """By step and variable."""
     roots: Floats
     """By step, variable and independent standard normal: `roots @ roots.mT` is the covariance."""
+
+
+class Unknown(NamedTuple):
+    """What the data have not identified after a diffuse start. Its moments and draws are those of
+    an arbitrary proper start, and no result may show them."""
+
+    slots: Annotated[np.ndarray, "step slot"]
+    """The carried slots, given the data so far."""
+    observations: dict[Expr, Annotated[np.ndarray, "step"]]
+    """The columns that read a state, given the earlier steps."""
 
 
 class Kalman:
@@ -82,6 +93,14 @@ class Kalman:
             peaks=np.zeros(layout.all_rows),
             reflector=reflector,
             log_likelihoods=np.zeros(steps),
+        )
+        starts = [layout.rows[draw.values[0]] for draw in diffuse_draws(model)]
+        self._flat = diffuse.FlatPart(
+            np.array(starts, dtype=np.int32),
+            loadings=np.zeros((layout.all_rows, len(starts))),
+            counts=np.zeros((steps if starts else 0, 2), dtype=np.int32),
+            is_unknown=np.zeros((steps if starts else 0, layout.all_rows), dtype=bool),
+            is_pivot=np.zeros(layout.size, dtype=bool),
         )
         path = self._path, self._buffer[:-1].reshape(lines, width)
         self._fills = (
@@ -153,15 +172,51 @@ class Kalman:
 
     def filtered_factors(self, steps: Any) -> tuple[Floats, Floats]:
         """The carried slots' filtered means at these steps, and a factor of their covariance."""
-        rows = [
-            int(np.flatnonzero(self._slots == slot)[0])
-            for slot in range(self.problem.model.carried)
-        ]
-        blocks = self._kept[np.ix_(steps, rows)]
+        blocks = self._kept[np.ix_(steps, self._carried_rows())]
         return blocks[..., -1], blocks[..., :-1]
 
     def smoothed(self) -> Moments:
         return self._moments(self._backward())
+
+    @property
+    def never_identified(self) -> int:
+        """How many of the diffuse values all the data leave unknown, from the last pass."""
+        counts = self._flat.counts
+        return int(counts[:, diffuse.LOST].sum() + counts[-1:, diffuse.LEFT].sum())
+
+    def unknown_so_far(self) -> Unknown:
+        """After a diffuse start, and `filter` or `filtered`."""
+        flags, layout = self._flat.is_unknown, self._layout
+        seen = [e.target for e in layout.system.later.equations if e.seen is not None]
+        columns = {node: flags[:, row].copy() for row, node in enumerate(seen)}
+        first = [e.target for e in layout.system.first.equations if e.seen is not None]
+        for node, line in columns.items():
+            line[0] = node in first and flags[0, first.index(node)]
+        return Unknown(flags[:, layout.seen :][:, self._carried_rows()], columns)
+
+    def unknown_given_all(self) -> Annotated[np.ndarray, "step slot"]:
+        """The carried slots that load on a flat variable that no observation fixes."""
+        size, counts, rows = self._layout.size, self._flat.counts, self._carried_rows()
+        found = np.zeros((self.steps, len(rows)), dtype=bool)
+        whitened = np.eye(size)[:, size - counts[-1, diffuse.LEFT] :]
+        for step in np.flatnonzero(np.r_[True, counts[:-1, diffuse.LEFT] > 0])[::-1]:
+            block = self._kept[step, :, :-1]
+            loadings = block[:, :size] @ whitened
+            loadings[abs(loadings) < diffuse.CANCELLED * (abs(block[:, :size]) @ abs(whitened))] = 0
+            loadings = np.hstack(
+                [loadings, block[:, block.shape[1] - counts[step, diffuse.LOST] :]]
+            )
+            found[step], whitened = loadings[rows].any(axis=1), loadings[size : 2 * size]
+        return found
+
+    def require_identified(self, method: str, other: str) -> None:
+        """For the methods that hold a whole path still, which must then have a distribution."""
+        if self.never_identified:
+            raise JobError(
+                "method_not_applicable",
+                f"{method} cannot run: the data never identify {self.never_identified} of the "
+                f"values that start from Diffuse(). Use {other}, or give those a proper start.",
+            )
 
     def joint_moments(self) -> JointMoments:
         """For EM and the score. Needs `all_slots`."""
@@ -195,6 +250,11 @@ class Kalman:
         loop.draw_steps(self._kept[last : last + 1], self._slots, work, stream, paths, 0, 1)
         return paths[:, 0]
 
+    def _carried_rows(self) -> list[int]:
+        """In a kept block."""
+        carried = range(self.problem.model.carried)
+        return [int(np.flatnonzero(self._slots == slot)[0]) for slot in carried]
+
     def _begin_draws(self, stream: Stream, count: int) -> Floats:
         work = workspace(sum(self._block), count)
         for line in work[: self._layout.size]:
@@ -210,11 +270,16 @@ class Kalman:
         first = program.by_step
         array.coefficients[first : first + program.by_parameter] = self._by_parameter[:, 0]
         array.peaks[:] = array.means[:] = array.loadings[:] = 0.0
+        flat, tapes = self._flat, (program.first, program.later)
+        if is_diffuse := len(flat.starts) > 0:
+            flat.loadings[:], flat.counts[:], flat.is_unknown[:] = 0.0, 0, False
         for start in range(0, self.steps, piece):
-            stop = min(start + piece, self.steps)
-            self._fault = loop.filter_steps(
-                program.first, program.later, array, rows, kept, start, stop
-            )
+            stop, status, reached = min(start + piece, self.steps), loop.OK, start
+            if is_diffuse:
+                status, reached = diffuse.filter_steps(*tapes, array, flat, rows, kept, start, stop)
+            if status == loop.OK:
+                status, reached = loop.filter_steps(*tapes, array, rows, kept, reached, stop)
+            self._fault = status, reached
             if self._fault[0] != loop.OK:
                 return
             self.report(stop / self.steps)
@@ -287,4 +352,5 @@ def working_bytes(problem: Problem, keeps: bool, all_slots: bool = False) -> int
     }
     numbers = keeps * rows * (layout.columns + 1) + len(changing) + layout.seen + 3 * model.carried
     per_step = 8 * numbers + 400 * (len(model.states) + 1)
+    per_step += (layout.all_rows + 8) * bool(diffuse_draws(model))
     return per_step * problem.series.steps + 8 * layout.all_rows * layout.columns + 2**26

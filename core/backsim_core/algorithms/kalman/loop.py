@@ -22,7 +22,7 @@ from backsim_core.numerics.streams import Stream, fill_normal
 
 OK, NOT_FINITE = -1, -2
 """Any other status is the place among the seen values of one that has no spread."""
-_LEAST_SD = 1e-140
+LEAST_SD = 1e-140
 """Below this, squares begin to underflow."""
 
 
@@ -74,15 +74,15 @@ def filter_steps(
         tape = later if step > 0 else first
         for place in range(len(array.by_step)):
             coefficients[place] = array.by_step[place, step]
-        _predict(tape, array)
+        predict(tape, array)
         log_likelihood, used = coefficients[tape.log_rest], 0
         for row in range(len(tape.seen)):
             value = coefficients[tape.seen[row, 0]]
             if math.isnan(value):
                 continue
-            sd = _reflect(loadings, row, rows, used, columns, array.reflector)
+            sd = reflect(loadings, row, rows, used, columns, array.reflector)
             is_noisy = coefficients[tape.seen[row, 1]] != 0.0
-            if abs(sd) <= max(_LEAST_SD, 0.0 if is_noisy else RESOLUTION * array.peaks[row]):
+            if abs(sd) <= max(LEAST_SD, 0.0 if is_noisy else RESOLUTION * array.peaks[row]):
                 if row < tape.sampled:
                     # It was drawn from the model, so it is what it had to be and says nothing.
                     continue
@@ -94,7 +94,7 @@ def filter_steps(
             used += 1
         check = log_likelihood
         for state in range(size):
-            check += 0.0 * _reflect(
+            check += 0.0 * reflect(
                 loadings, seen + state, rows, used + state, columns, array.reflector
             )
         for row in range(seen, len(means)):
@@ -104,17 +104,17 @@ def filter_steps(
             return NOT_FINITE, step
         block = kept[step % len(kept)]
         for row in range(len(block)):
-            _copy(loadings[seen + row, used:columns], block[row, :columns])
+            copy_line(loadings[seen + row, used:columns], block[row, :columns])
             block[row, columns] = means[seen + row]
         for state in range(size):
             row, past = seen + state, len(means) - size + state
-            _copy(loadings[row, used : used + state + 1], loadings[past])
+            copy_line(loadings[row, used : used + state + 1], loadings[past])
             means[past], array.peaks[past] = means[row], max(array.peaks[past], array.peaks[row])
     return OK, stop
 
 
 @inner
-def _predict(tape: Tape, array: Array) -> None:
+def predict(tape: Tape, array: Array) -> None:
     means, loadings, coefficients = array.means, array.loadings, array.coefficients
     for row in range(array.seen + array.size, len(means) - array.size):
         _clear(loadings[row])
@@ -132,7 +132,7 @@ def _predict(tape: Tape, array: Array) -> None:
                 loadings[row, ~source] = coefficient
                 peak = max(peak, abs(coefficient))
             else:
-                _add(loadings[row], coefficient, loadings[source], 0, tape.terms[term, 2])
+                add_multiple(loadings[row], coefficient, loadings[source], 0, tape.terms[term, 2])
                 mean += coefficient * means[source]
                 peak = max(peak, abs(coefficient) * array.peaks[source])
             term += 1
@@ -142,7 +142,7 @@ def _predict(tape: Tape, array: Array) -> None:
 
 
 @inner
-def _reflect(
+def reflect(
     matrix: Annotated[Floats, "row column"],
     row: int,
     rows: int,
@@ -177,7 +177,7 @@ def _reflect(
         lanes.store(matrix[row], place, lanes.where(before, entries, 0.0))
     scale = -1.0 / (length * (length + head))
     for other in range(row + 1, rows):
-        _add(
+        add_multiple(
             matrix[other], scale * _dot(matrix[other], reflector, start), reflector, start, columns
         )
     matrix[row, column] = -length
@@ -191,7 +191,7 @@ def _clear(line: Annotated[Floats, "column"]) -> None:
 
 
 @inner
-def _copy(source: Annotated[Floats, "column"], out: Annotated[Floats, "column"]) -> None:
+def copy_line(source: Annotated[Floats, "column"], out: Annotated[Floats, "column"]) -> None:
     """Any further places of `out` become zero."""
     for place in range(len(source)):
         out[np.uint32(place)] = source[np.uint32(place)]
@@ -200,7 +200,7 @@ def _copy(source: Annotated[Floats, "column"], out: Annotated[Floats, "column"])
 
 
 @inner
-def _add(
+def add_multiple(
     line: Annotated[Floats, "column"],
     factor: float,
     other: Annotated[Floats, "column"],
@@ -243,15 +243,15 @@ def smooth_steps(
             _clear(work[row])
             for column in range(size):
                 if block[row, column] != 0.0:
-                    _add(work[row], block[row, column], whitened[column], 0, column + 1)
+                    add_multiple(work[row], block[row, column], whitened[column], 0, column + 1)
                     mean += block[row, column] * centre[column]
-            _copy(block[row, size:columns], work[row, size:columns])
-            _copy(work[row, :columns], smoothed[row, :columns])
+            copy_line(block[row, size:columns], work[row, size:columns])
+            copy_line(work[row, :columns], smoothed[row, :columns])
             smoothed[row, columns] = mean
         for state in range(size):
-            _reflect(work, size + state, 2 * size, state, columns, work[-1])
+            reflect(work, size + state, 2 * size, state, columns, work[-1])
             centre[state] = smoothed[size + state, columns]
-            _copy(work[size + state, : state + 1], whitened[state, : state + 1])
+            copy_line(work[size + state, : state + 1], whitened[state, : state + 1])
 
 
 @compiled

@@ -10,6 +10,7 @@ from backsim_core.algorithms.kalman.loop import Tape
 from backsim_core.codegen.kernel import Kernel, compile_kernel, shared, varying
 from backsim_core.ir.expressions import ONE, ZERO, Expr, leaf
 from backsim_core.model.equations import Stage, System, linear_system
+from backsim_core.model.linear import diffuse_draws
 from backsim_core.model.model import Draw, Model, slots
 from backsim_core.numerics.arrays import Floats
 
@@ -47,7 +48,8 @@ def layout_of(model: Model) -> Layout:
     rest = [leaf("current", k) for k in others] + [leaf("previous", k) for k in system.inherited]
     rows |= {node: seen + 2 * size + k for k, node in enumerate(rest)}
     carried_rows = seen + 2 * size + sum(slot < model.carried for slot in others)
-    return Layout(system, seen, rows, carried_rows, size + max(1, *(s.shocks for s in stages)))
+    shocks = max(1, system.first.shocks + len(diffuse_draws(model)), system.later.shocks)
+    return Layout(system, seen, rows, carried_rows, size + shocks)
 
 
 @dataclass(frozen=True)

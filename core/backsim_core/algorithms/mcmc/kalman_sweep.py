@@ -28,3 +28,4 @@ class KalmanSweep:
     def run(self, stream: Stream, budget: Budget, path: Path) -> None:
         self._kalman.report = lambda _: budget.check()
         self._kalman.redraw(stream, path)
+        self._kalman.require_identified("kalman_gibbs", "kalman_mh")

@@ -9,8 +9,9 @@ import numpy as np
 
 from backsim_core.algorithms.problem import Problem, by_leaf
 from backsim_core.errors import JobError, shown_number
-from backsim_core.ir.expressions import Expr, as_expr, evaluate, in_order, is_nan, leaf
+from backsim_core.ir.expressions import Expr, as_expr, evaluate, in_order, is_nan, leaf, leaves
 from backsim_core.model.distributions.entry import Distribution, argument
+from backsim_core.model.distributions.starts import NO_STATIONARY_LAW
 from backsim_core.model.model import Block, Draw, Model, column
 from backsim_core.model.syntax import Site
 from backsim_core.numerics.arrays import Floats
@@ -95,7 +96,14 @@ def bare_domains(problem: Problem) -> dict[str, Interval]:
     bare = [name for name in problem.free if name not in with_prior]
     blocks = (model.initial, model.transition, model.observation) if bare else ()
     conditions = [~is_nan(node) for block in blocks for node in block.expressions]
-    conditions += [r.condition for b in blocks for draw in b.draws for r in draw.requirements()]
+    conditions += [
+        condition
+        for block in blocks
+        for draw in block.draws
+        for condition, text, _ in draw.requirements()
+        # The stationary region of several parameters is too thin for probes to find its extent.
+        if text != NO_STATIONARY_LAW or len(leaves([condition], "parameter")) == 1
+    ]
     readers = {name: _reading(conditions, name) for name in bare}
     # In (1 - phi^2) * tau, the range of phi shows only once tau is known to be positive.
     for name in bare * 2:

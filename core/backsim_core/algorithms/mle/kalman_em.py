@@ -23,6 +23,7 @@ def kalman_em(surface: Surface, point: Point, saved: Arrays, iterations: int) ->
         # 1. E-step: the smoother's moments, as points over which to average.
         transform.move_to(point)
         before, log_likelihood = log_likelihood, kalman.filter()
+        kalman.require_identified("kalman_em", "kalman_ml")
         if log_likelihood - before < 1e-10:
             return
         paths = sigma_points(surface.problem, kalman.joint_moments())

@@ -26,6 +26,8 @@ class KalmanOptions(ExactMethod):
     model_config = example(name="kalman")
     name: Literal["kalman"] = "kalman"
 
+    takes_diffuse = True
+
     @classmethod
     def obstacle(cls, model: Model) -> str | None:
         return not_linear_gaussian(model)

@@ -85,6 +85,7 @@ class FitMethod(FitOptions, Method):
 
 class KalmanFit(FitMethod):
     usual_starts = 4
+    takes_diffuse = True
 
     @classmethod
     def obstacle(cls, model: Model) -> str | None:

@@ -27,6 +27,7 @@ class KalmanGibbs(ChainMethod):
     )
 
     tasks = ("sample",)
+    takes_diffuse = True
 
     @classmethod
     def obstacle(cls, model: Model) -> str | None:

@@ -25,6 +25,7 @@ class KalmanMh(RandomWalkMethod):
     name: Literal["kalman_mh"] = "kalman_mh"
 
     tasks = ("sample",)
+    takes_diffuse = True
 
     @classmethod
     def obstacle(cls, model: Model) -> str | None:

@@ -1,16 +1,16 @@
-"""Starts that only mark a slot. `model.starts` works out what they stand for."""
+"""The two starts that take no arguments. `model.starts` gives them their meaning."""
 
-from typing import NoReturn
+import math
 
 from backsim_core.model.distributions.entry import Distribution
 
 
-def _unavailable(*_: object) -> NoReturn:
-    raise NotImplementedError("a marker has no draws and no density")
+def _marker(name: str) -> Distribution:
+    """Flat, and with nothing to draw."""
+    return Distribution(name, [], lambda noise: math.nan, lambda x: [], lambda x: [])
 
 
-DIFFUSE, STATIONARY = (
-    Distribution(name, (), _unavailable, _unavailable, _unavailable)
-    for name in ("Diffuse", "Stationary")
-)
+DIFFUSE, STATIONARY = _marker("Diffuse"), _marker("Stationary")
 STARTS = {start.name: start for start in (DIFFUSE, STATIONARY)}
+NO_STATIONARY_LAW = "the transition must have one stationary distribution"
+"""What a stationary start requires of the parameters. Any others simply have no probability."""

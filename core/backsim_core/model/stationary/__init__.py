@@ -1,0 +1,1 @@
+"""The stationary distribution of some states, as expressions of the parameters."""
