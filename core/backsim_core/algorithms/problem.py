@@ -30,8 +30,13 @@ class Problem:
     A search over parameters must meet such paths, so they cannot end it."""
 
     @property
-    def free(self) -> tuple[str, ...]:
+    def unknown(self) -> tuple[str, ...]:
         return tuple(name for name in self.model.parameters if name not in self.fixed)
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """The unknown parameters that the others do not determine. Each has a coordinate."""
+        return tuple(name for name in self.unknown if name not in self.model.determined)
 
     def parameter_block(self) -> Floats:
         """A line for each parameter, as kernels read them. The free ones are NaN."""

@@ -9,7 +9,12 @@ from typing import Any, cast
 from backsim_core.algorithms.problem import Problem
 from backsim_core.data.series import Series, count_rows
 from backsim_core.engine.naming import with_model_names
-from backsim_core.engine.reading import future_columns, read_series, series_ahead
+from backsim_core.engine.reading import (
+    for_censored_cells,
+    future_columns,
+    read_series,
+    series_ahead,
+)
 from backsim_core.engine.screening import screen, screen_forecast, screen_stationary_gaps
 from backsim_core.engine.timing import Timing, timing_of
 from backsim_core.errors import JobError
@@ -47,6 +52,8 @@ def prepare(request: JobRequest, limits: Limits | None) -> Job:
     limits = limits or _NO_LIMITS
     model = check_text(request.model, limits, Given.of(request.constants))
     request = with_model_names(request, model)
+    if request.task != "simulate":
+        model = for_censored_cells(model, request.data or {})
     method = _choose(request, model)
     timing = timing_of(request)
     data, series = _read_data(request, model, timing, limits)

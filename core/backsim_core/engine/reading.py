@@ -6,12 +6,30 @@ from typing import Any
 
 import numpy as np
 
+from backsim_core.data.censoring import first_censored_row, limits_and_relations
 from backsim_core.data.series import Series, TimeLabel, as_numbers
 from backsim_core.engine.timing import Timing
 from backsim_core.errors import JobError, suggestion
+from backsim_core.model.censored_cells import not_censorable, relation_of, with_censored_cells
 from backsim_core.model.model import Model
 from backsim_core.numerics.arrays import workspace
 from backsim_core.numerics.simd import WIDTH
+
+
+def for_censored_cells(model: Model, data: Mapping[str, Sequence[Any]]) -> Model:
+    """The model itself, unless an observed column has a cell such as "<5"."""
+    names = []
+    for name in model.columns:
+        if (row := first_censored_row(data.get(name, ()))) is None:
+            continue
+        is_observed = name in model.observed
+        if reason := not_censorable(model, name) if is_observed else "an input must be known":
+            place = (
+                f"Column '{name}' holds the censored value {data[name][row]!r:.40} at row {row + 1}"
+            )
+            raise JobError("invalid_data", f"{place}, but {reason}.")
+        names.append(name)
+    return with_censored_cells(model, tuple(names)) if names else model
 
 
 def read_series(
@@ -22,7 +40,11 @@ def read_series(
     labels: Sequence[TimeLabel] = data[time_column] if time_column else range(1, rows + 1)
     columns, is_uneven = timing.lines(labels, first_step)
     for name in model.columns:
-        values = as_numbers(name, data[name]) if name in data else np.zeros(rows)
+        cells = data.get(name)
+        if cells is not None and relation_of(name) in model.columns_read:
+            cells, relations = limits_and_relations(cells)
+            columns[relation_of(name).key[0]] = np.concatenate([[0] * first_step, relations])
+        values = np.zeros(rows) if cells is None else as_numbers(name, cells)
         columns[name] = np.concatenate([[math.nan] * first_step, values])
     steps = rows + first_step
     table = workspace(len(model.columns_read), steps + WIDTH)

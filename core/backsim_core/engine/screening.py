@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from backsim_core.algorithms.problem import Problem, by_leaf
+from backsim_core.data.censoring import RELATIONS
 from backsim_core.data.series import Series
+from backsim_core.engine.screening_distributions import screen_distributions, screen_forecast_draws
 from backsim_core.errors import JobError, ModelError, shown_number, suggestion
 from backsim_core.ir.expressions import Expr, evaluate, every, in_order
 from backsim_core.model.blame import fault_in_draw
+from backsim_core.model.censored_cells import relation_of
 from backsim_core.model.model import Block, Draw, column
 
 _NUMBERS_AT_ONCE = 20_000_000
@@ -20,6 +23,7 @@ _PROBES, _SAME_START = 32, 1e-6
 
 def screen(problem: Problem, weighed: Sequence[Draw]) -> None:
     _screen_parameter_names(problem)
+    screen_distributions(problem)
     _screen_parameter_values(problem)
     model, series = problem.model, problem.series
     for block, steps in (
@@ -59,6 +63,7 @@ def screen_stationary_gaps(problem: Problem) -> None:
 def screen_forecast(problem: Problem, ahead: Series) -> None:
     """In the forecast's rows the observations are simulated, and the inputs must be given."""
     model, first = problem.model, problem.series.steps
+    screen_forecast_draws(model)
     table = ahead.table.copy()
     for line, node in zip(table, model.columns_read, strict=True):
         if node.key[0] in model.observed:
@@ -81,15 +86,15 @@ def _screen_parameter_names(problem: Problem) -> None:
                 hint = suggestion(name, model.parameters) or listed
                 raise JobError("invalid_parameter", f"The model has no parameter '{name}'.{hint}")
     if problem.task in ("filter", "smooth"):
-        if problem.free:
+        if problem.unknown:
             raise JobError(
                 "invalid_parameter",
                 f"The task '{problem.task}' needs a value in 'parameters' for "
-                f"{', '.join(problem.free)}. The tasks 'sample' and 'fit' estimate parameters.",
+                f"{', '.join(problem.unknown)}. The tasks 'sample' and 'fit' estimate parameters.",
             )
     elif problem.task != "fit":
         with_prior = {value.key for draw in model.priors.draws for value in draw.values}
-        for name in problem.free:
+        for name in problem.unknown:
             if name not in with_prior:
                 message = f"To {problem.task}, give '{name}' a prior or a value in 'parameters'."
                 raise JobError("invalid_parameter", message)
@@ -107,7 +112,8 @@ def _screen_parameter_values(problem: Problem) -> None:
                 raise ModelError(f"In this prior, {text}.", draw.site.line, draw.site.column)
         for value in draw.values:
             conditions = draw.support(value)
-            if value.key in problem.start and not draw.distribution.discrete:
+            is_closed = draw.distribution.discrete or draw.distribution.chart
+            if value.key in problem.start and not is_closed:
                 conditions = [draw.limits[0] < value, value < draw.limits[1]]
             values = evaluate(conditions, known)
             if any(values.get(condition, 1.0) != 1 for condition in conditions):
@@ -221,12 +227,15 @@ def _violation(
     known = problem.known_at(step, problem.parameter_block())
     place = problem.series.place(step)
     if value is not None:
+        signs = {code: sign for sign, code in RELATIONS.items()}
+        cell = signs.get(known.get(relation_of(value.key[0]), 0), "") + shown_number(known[value])
+        chart = draw.distribution.chart
         return JobError(
             "outside_support",
-            f"Column '{value.key[0]}' holds {shown_number(known[value])} at {place}, which is "
-            f"outside the support of {draw.site}.",
+            f"Column '{value.key[0]}' holds {cell} at {place}, which is outside the support of "
+            f"{draw.site}." + (f" The values must be {chart.text}." if chart else ""),
         )
-    free = by_leaf(dict.fromkeys(problem.free))
+    free = by_leaf(dict.fromkeys(problem.unknown))
     known = {node: number for node, number in known.items() if node not in free}
     site, reason = fault_in_draw(draw, is_weighed, known, block.definitions)
     message = f"At {place}, {reason} in `{site.text}`."

@@ -209,6 +209,10 @@ def logistic(x: Expr) -> Expr:
     return 1 / (1 + exp(-x))
 
 
+def log_logistic(x: Expr) -> Expr:
+    return minimum(x, 0) - log1p(exp(-abs(x)))
+
+
 def log_beta(a: Expr, b: Expr) -> Expr:
     small, large = minimum(a, b), maximum(a, b)
     return lgamma(small) - log_rising(large, small)

@@ -57,8 +57,8 @@ class Simulate(Method):
         rows, count = output["paths"][series.first_step :], len(model.states)
         states, observations = rows[:, :count], rows[:, count:]
         fields: dict[str, Any] = {"diagnostics": {}}
-        arrays = by_name("parameters", problem.free, output["parameters"])
-        drawn = zip(problem.free, output["parameters"], strict=True)
+        arrays = by_name("parameters", problem.unknown, output["parameters"])
+        drawn = zip(problem.unknown, output["parameters"], strict=True)
         fields["parameters"] = {name: summarise_draws(name, draws) for name, draws in drawn} or None
         for group, names, paths in (
             ("states", model.states, states),

@@ -1,5 +1,6 @@
 """Match the arguments of a `~` statement to its distribution's."""
 
+import math
 from typing import Any
 
 from backsim_core.errors import suggestion
@@ -39,6 +40,11 @@ def bind(
             continue
         form, node = nodes[index]
         value = lowering.value(node)
+        if argument.is_size:
+            size = 0 if shape_of(value) else value.number or 0
+            if not (2 <= size < math.inf and size == int(size)):
+                raise error_at(node, f"'{form.name}' must be a known whole number, 2 or more.")
+            sides += [int(size)] * 2
         if argument.length and shape_of(value)[-1:] != (argument.length,):
             wanted = f"a vector of {argument.length}, one for each distribution"
             raise error_at(node, f"'{form.name}' must be {wanted}, but this is {described(value)}.")
@@ -50,6 +56,8 @@ def bind(
             reason = f"'{form.name}' must be {sides[0]} by {sides[0]}, but is {described(value)}."
             raise error_at(node, reason)
         given.append((form, value))
+    if distribution.chart and sides[0] < 2:
+        raise error_at(call, f"{distribution.name} needs a vector of 2 or more.")
     # A covariance is factored in about a third of its side cubed.
     factoring = sides[0] ** 3 // 3 if distribution.joint and len(sides) > 1 else 0
     lowering.spend(call, 10 * distribution.draw_size * max(sides, default=1) + factoring)

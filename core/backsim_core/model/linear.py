@@ -12,6 +12,7 @@ from functools import lru_cache
 from backsim_core.ir.derivatives import degrees
 from backsim_core.ir.expressions import Expr, in_order, leaf
 from backsim_core.model.arrays import scalars
+from backsim_core.model.censored_cells import has_censored_cells
 from backsim_core.model.distributions.starts import DIFFUSE
 from backsim_core.model.model import Block, Draw, Model, slots
 
@@ -50,6 +51,8 @@ def not_linear_gaussian(model: Model) -> str | None:
         for draw in block.draws:
             if draw.distribution is DIFFUSE:
                 continue
+            if has_censored_cells(draw):
+                return f"{needs} the data for {draw.site} have censored cells"
             if not is_gaussian(draw):
                 return f"{needs} {draw.site} is not Normal or MvNormal"
             if any(degree[scale] for scale in scales(draw)):

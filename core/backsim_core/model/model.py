@@ -1,7 +1,7 @@
 """A checked model: every name resolved, and every array written out as scalar expressions."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -137,7 +137,20 @@ class Draw:
 
     def support(self, value: Expr) -> list[Expr]:
         """The conditions under which `value` can occur."""
-        return self.distribution.support(self.recorded(value), self.arguments)
+        conditions = self.distribution.support(self.recorded(value), self.arguments)
+        return [*conditions, self.is_on_chart] if self.distribution.chart else conditions
+
+    @cached_property
+    def is_on_chart(self) -> Expr:
+        assert self.distribution.chart is not None
+        return self.distribution.chart.holds(self.values, self.present)
+
+    @property
+    def free_values(self) -> Sequence[Expr]:
+        """Those that the others do not determine, as the last share of a simplex is."""
+        if (chart := self.distribution.chart) is None:
+            return self.values
+        return [self.values[place] for place in chart.free_places(len(self.values))]
 
     def recorded(self, value: Expr) -> Expr:
         """An observed value beyond a limit of censoring stands for the limit."""
@@ -146,6 +159,8 @@ class Draw:
 
     def sample(self, noise: Noise, checked: bool = True) -> list[Expr]:
         """One expression for each value; NaN where the arguments are invalid."""
+        if not self.distribution.can_be_drawn:
+            return [as_expr(math.nan) for _ in self.values]
         drawn = self.distribution.draw(noise, *self.arguments)
         valid = self.is_valid if checked else ONE
         return [where(valid, x, math.nan) for x in (drawn if self.distribution.joint else [drawn])]
@@ -282,6 +297,25 @@ class Model:
         """The data columns that a job needs."""
         read = {node.key[0] for node in self.columns_read}
         return (*(name for name in self.inputs if name in read), *self.observed)
+
+    @cached_property
+    def drawn_columns(self) -> list[str]:
+        """The observed ones that can be simulated."""
+        draws = [draw for draw in self.observation.draws if draw.distribution.can_be_drawn]
+        drawn = {value.key[0] for draw in draws for value in draw.values}
+        return [name for name in self.observed if name in drawn]
+
+    @cached_property
+    def determined(self) -> frozenset[str]:
+        """The entries of simplex and correlation parameters that follow from the other entries."""
+        draws = self.priors.draws
+        return frozenset(v.key for draw in draws for v in {*draw.values} - {*draw.free_values})
+
+    def moved_with(self, names: Iterable[str]) -> set[Expr]:
+        """These parameters, and the entries that are tied to any of them."""
+        moved = {leaf("parameter", name) for name in names}
+        tied = [draw.values for draw in self.priors.draws if draw.distribution.chart]
+        return moved.union(*(values for values in tied if not moved.isdisjoint(values)))
 
     @property
     def parameter_leaves(self) -> list[Expr]:

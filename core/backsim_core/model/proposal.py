@@ -28,6 +28,14 @@ def proposed_slot(
         # On the whole line, the weights would count each angle once for every turn.
         reason = f"The transition draws '{name}' as an angle; so must its proposal, by VonMises."
         raise error_at(name, reason)
+    if draw.distribution.atoms or proposal.atoms:
+        # The weights would divide a probability by a density.
+        reason = f"'{name}' can have no proposal here, since a real number has a point mass."
+        raise error_at(name, reason)
+    charts = draw.distribution.chart, proposal.chart
+    if charts[0] is not charts[1]:
+        needed = draw.distribution.name if charts[0] else "a distribution whose values are not tied"
+        raise error_at(name, f"The proposal for '{name}' must be {needed}, as in the transition.")
     if draw.distribution.discrete != proposal.discrete:
         kind = "whole numbers" if draw.distribution.discrete else "real numbers"
         raise error_at(

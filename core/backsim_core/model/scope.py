@@ -1,6 +1,8 @@
 """What each name means at the statement being checked."""
 
 import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from lark import Token
@@ -49,6 +51,14 @@ class Scope:
         self.local = {}
         if block in ("observation", "outputs"):
             self.local = {name: self._slots("current", name, 0) for name in self.states}
+
+    @contextmanager
+    def reading_own(self, names: Sequence[str]) -> Iterator[None]:
+        """Let a statement read the columns that it observes."""
+        before = self.local
+        self.local = {str(name): self._columns(name, 0) for name in names} | before
+        yield
+        self.local = before
 
     def is_array(self, name: str) -> bool:
         value = self.local.get(name, self.shared.get(name))

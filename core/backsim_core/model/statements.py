@@ -31,6 +31,7 @@ from backsim_core.model.calls import bind
 from backsim_core.model.declarations import dimension, given_constant
 from backsim_core.model.distributions.entry import Distribution, Form
 from backsim_core.model.distributions.starts import STARTS
+from backsim_core.model.distributions.written import JOINT_LOG_DENSITY, LOG_DENSITY
 from backsim_core.model.given import Given
 from backsim_core.model.lowering import Lowering
 from backsim_core.model.model import Definition, Draw, column
@@ -144,7 +145,7 @@ class Statements:
     def _draw(
         self, statement: Any, site: Site, made: list[Target], wanted: list[Axes | None]
     ) -> list[Value]:
-        call = _Call(statement.children[1], self.lowering)
+        call = self._call(statement.children[1], made)
         if statement.children[0].data == "vector":
             axes = call.axes or (Axis(len(made)), *(wanted[0] or ()))
             if axes[0].size != len(made):
@@ -170,6 +171,15 @@ class Statements:
             for entry, pair in zip(entries, pairs, strict=True):
                 self.drawn.setdefault(entry, []).append(pair)
         return values
+
+    def _call(self, node: Any, made: Sequence[Target] = ()) -> "_Call":
+        scope = self.scope
+        if node.data != "call" or node.children[0] != LOG_DENSITY.name:
+            return _Call(node, self.lowering)
+        if scope.block != "observation":
+            raise error_at(node, "LogDensity cannot be drawn from, so it is for observations only.")
+        with scope.reading_own([target.name for target in made]):
+            return _Call(node, self.lowering)
 
     def _leaf(self, target: Target, entry: str, distribution: Distribution) -> Expr:
         match self.scope.block:
@@ -226,7 +236,7 @@ class Statements:
         if start_of(statement):
             self._mark(statement, site, slots)
         elif statement.data == "draw":
-            call = _Call(node, self.lowering)
+            call = self._call(node)
             _check_past(node, name, call.axes, axes, call.fills(axes))
             self.draws += call.draws(site, axes, scalars(slots))
         else:
@@ -266,6 +276,14 @@ class _Call:
 
     def draws(self, site: Site, axes: Axes, values: Sequence[Expr]) -> Iterator[Draw]:
         batch, size = axes[: len(axes) - len(self._event)], entry_count(self._event)
+        if self.distribution is LOG_DENSITY and sizes(self.axes) != sizes(axes):
+            # To broadcast it would count one density several times.
+            if self.axes:
+                shapes = described_shape(sizes(axes)), described_shape(sizes(self.axes))
+                reason = f"This must be a single number or {shapes[0]}, but is {shapes[1]}."
+                raise error_at(self._node, reason)
+            yield Draw(site, JOINT_LOG_DENSITY, self._given, values)
+            return
         self._lowering.spend(self._node, (entry_count(batch) - 1) * self._operations())
         arguments: list[list[tuple[Form, Value]]] = []
         for (form, value), (_, core) in zip(self._given, self._split(), strict=True):

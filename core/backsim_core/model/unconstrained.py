@@ -40,21 +40,35 @@ def constrained(model: Model, free: Sequence[str]) -> tuple[list[Expr], Expr]:
     values: dict[Expr, Expr] = {}
     log_jacobians = []
     for draw, parameter in _free_values(model, free):
+        if chart := draw.distribution.chart:
+            if parameter is draw.free_values[0]:
+                own, axes = draw.given_that(values), coordinates([v.key for v in draw.free_values])
+                tied, log_density = chart.onto(axes, *own.arguments)
+                values.update(zip(draw.values, tied, strict=True))
+                log_jacobians.append(where(own.is_valid, log_density, math.nan))
+            continue
         low, high = substitute(draw.limits, values)
         coordinate, log_tail = _held_back(
             draw.given_that(values), leaf("coordinate", parameter.key)
         )
         values[parameter], log_jacobian = _onto(draw, coordinate, low, high)
         log_jacobians += [log_jacobian, log_tail]
-    moved = [draw for draw in model.priors.draws if reads_any(draw.log_density, values)]
+    # A chart has given its own prior already, on the scale where that keeps its digits.
+    left = [d for d in model.priors.draws if not (d.distribution.chart and d.values[0] in values)]
+    moved = [draw for draw in left if reads_any(draw.log_density, values)]
     [log_prior] = substitute([joint_log_density(moved)], values)
     return substitute(model.parameter_leaves, values), log_prior + total(log_jacobians)
 
 
 def unconstrained(model: Model, free: Sequence[str]) -> list[Expr]:
     """Each coordinate as a function of the parameters."""
-    found = {}
+    found: dict[str, Expr] = {}
     for draw, value in _free_values(model, free):
+        if chart := draw.distribution.chart:
+            if value is draw.free_values[0]:
+                own = draw.free_values
+                found.update(zip((v.key for v in own), chart.coordinates(own), strict=True))
+            continue
         low, high = draw.limits
         above = ZERO if low.number == -math.inf else log(value - low)
         below = ZERO if high.number == math.inf else log(high - value)
@@ -67,7 +81,10 @@ def unconstrained(model: Model, free: Sequence[str]) -> list[Expr]:
 
 def _free_values(model: Model, free: Sequence[str]) -> Iterator[tuple[Draw, Expr]]:
     return (
-        (draw, value) for draw in model.priors.draws for value in draw.values if value.key in free
+        (draw, value)
+        for draw in model.priors.draws
+        for value in draw.free_values
+        if value.key in free
     )
 
 

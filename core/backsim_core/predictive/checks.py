@@ -1,6 +1,5 @@
 """Hold the model against its data: one-step predictions with their PIT, and fitted values."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Annotated, Any
@@ -13,7 +12,7 @@ from backsim_core.algorithms.statistics import statistics_of
 from backsim_core.errors import JobError
 from backsim_core.methods.method import Findings
 from backsim_core.model.linear import diffuse_draws
-from backsim_core.model.model import slots
+from backsim_core.model.model import Model, slots
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.moments import QUANTILES
 from backsim_core.numerics.streams import Stream, new_stream
@@ -46,18 +45,21 @@ def add_checks(problem: Problem, findings: Findings, work: float) -> None:
     stream, names = new_stream(problem.seed, PREDICTIVE_STREAM, 0), problem.model.observed
     count = int(max(_LEAST_DRAWS, min(_DRAWS, min(_NUMBERS, work / 100) / problem.series.rows)))
     fixed = at_one_point(problem, findings)
+    if not problem.model.drawn_columns:
+        return
     with np.errstate(all="ignore"), suppress(JobError):
         paths = state_paths(problem, findings)
         if paths is not None:
             varying = parameter_draws(problem, findings)
             findings.fields["observations"] = _with_gaps(
-                names, _fitted(fixed, paths, varying, count, stream)
+                problem.model, _fitted(fixed, paths, varying, count, stream)
             )
         if (predicted := _predictions(fixed, count, stream)) is None:
             return
-        summaries = findings.fields["predictions"] = _with_gaps(names, predicted.statistics)
+        summaries = findings.fields["predictions"] = _with_gaps(problem.model, predicted.statistics)
         for name, pit in zip(names, predicted.pit.T, strict=True):
-            summaries[name]["pit"] = _listed(pit)
+            if name in summaries:
+                summaries[name]["pit"] = _listed(pit)
         if surprise(fixed, predicted):
             findings.warnings += _confirmed_surprise(problem, findings, count, stream)
 
@@ -130,7 +132,7 @@ def _fitted(
 
 
 def _with_gaps(
-    names: Sequence[str], statistics: Annotated[Floats, "row name statistic"]
+    model: Model, statistics: Annotated[Floats, "row name statistic"]
 ) -> dict[str, dict[str, Any]]:
     """Null at a row that cannot be predicted, as when it lacks an input."""
     statistics = np.where(np.isnan(statistics[..., :1]), np.nan, statistics)
@@ -140,7 +142,10 @@ def _with_gaps(
             "sd": _listed(np.sqrt(variance)),
             "quantiles": dict(zip(map(str, QUANTILES), map(_listed, rest), strict=True)),
         }
-        for name, (mean, variance, *rest) in zip(names, statistics.transpose(1, 2, 0), strict=True)
+        for name, (mean, variance, *rest) in zip(
+            model.observed, statistics.transpose(1, 2, 0), strict=True
+        )
+        if name in model.drawn_columns
     }
 
 

@@ -18,9 +18,12 @@ def at_one_point(problem: Problem, findings: Findings) -> Problem:
     """With the free parameters fixed at their estimates, or their posterior medians."""
     found = findings.fields.get("parameters") or {}
     if problem.task == "fit":
-        point = {name: dict(found[name])["estimate"] for name in problem.free}
+        point = {name: dict(found[name])["estimate"] for name in problem.unknown}
     else:
-        point = {name: found[name].quantiles["0.5"] for name in problem.free}
+        point = {name: found[name].quantiles["0.5"] for name in problem.unknown}
+        # The medians of shares need not sum to 1, nor those of correlations make a matrix.
+        tied = problem.model.moved_with(problem.model.determined.intersection(point))
+        point |= {entry.key: found[entry.key].mean for entry in tied}
     return replace(problem, fixed={**problem.fixed, **point}, start={})
 
 
@@ -30,7 +33,7 @@ def parameter_draws(problem: Problem, findings: Findings) -> dict[str, Floats]:
     if problem.task == "fit":
         return {}
     chosen = (..., arrays["path_draws"]) if "path_draws" in arrays else ...
-    return {name: arrays[f"parameters/{name}"][chosen].ravel() for name in problem.free}
+    return {name: arrays[f"parameters/{name}"][chosen].ravel() for name in problem.unknown}
 
 
 def state_paths(problem: Problem, findings: Findings) -> Floats | None:

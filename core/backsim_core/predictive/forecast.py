@@ -77,9 +77,10 @@ def add_forecast(problem: Problem, ahead: Series, findings: Findings) -> None:
     )
     summary: dict[str, Any] = {"time": list(future.labels)}
     states = len(model.states)
+    drawn = [states + model.observed.index(name) for name in model.drawn_columns]
     for group, names, lines in (
-        ("states", model.states, slice(states)),
-        ("observations", model.observed, slice(states, None)),
+        ("states", model.states, list(range(states))),
+        ("observations", model.drawn_columns, drawn),
     ):
         summary[group] = summarise(names, statistics[:, lines], future)
         stored = paths[

@@ -12,7 +12,8 @@ from backsim_core.algorithms.smc.forward_loop import ESS
 from backsim_core.algorithms.smc.forward_pass import FilterSettings, ForwardPass
 from backsim_core.algorithms.smc.proposals import Proposal, robust_proposal
 from backsim_core.algorithms.statistics import normal_statistics, statistics_of
-from backsim_core.ir.expressions import Expr, evaluate
+from backsim_core.ir.expressions import Expr, evaluate, where
+from backsim_core.model.censored_cells import cell_interval, has_censored_cells
 from backsim_core.model.distributions.continuous import wrapped
 from backsim_core.model.linear import not_linear_gaussian
 from backsim_core.model.model import Model, column, slots
@@ -113,6 +114,15 @@ def _from_parents(
     statistics = statistics_of(made)
     # The value's rank among the draws, with ties broken at random, is uniform even for counts.
     below, tied = (made < seen).sum(axis=-1), (made == seen).sum(axis=-1)
+    if any(map(has_censored_cells, problem.model.observation.draws)):
+        # A censored cell ties with every draw that it allows.
+        low, high = (ends[..., None] for ends in _censored_intervals(problem, steps))
+        is_censored = ~np.isnan(low[..., 0])
+        below = np.where(is_censored, (made <= low).sum(axis=-1), below)
+        tied = np.where(is_censored, ((low < made) & (made <= high)).sum(axis=-1), tied)
+        # Its tail is that of the least surprising value that it allows.
+        likeliest = np.clip(np.median(made, axis=-1, keepdims=True), low, high)
+        seen = np.where(is_censored[..., None], likeliest, seen)
     ranks = (below + random.random(below.shape) * (tied + 1)) / (count + 1)
     pit = np.where(np.isnan(seen[..., 0] + statistics[..., 0]), np.nan, ranks)
     log_tails = np.where(np.isnan(pit), np.nan, sampled_log_tails(made, seen[..., 0]))
@@ -136,9 +146,34 @@ def _known(
 
 
 def _observed(problem: Problem) -> Floats:
-    """By step and column, with angles in the turn that their draws lie in."""
-    model, series = problem.model, problem.series
-    angles = {draw.values[0] for draw in model.observation.draws if draw.distribution.periodic}
-    seen = [wrapped(node) if node in angles else node for node in map(column, model.observed)]
-    values = evaluate(seen, dict(zip(model.columns_read, series.table, strict=True)))
-    return np.transpose([values[node][: series.steps] for node in seen])
+    """By step and column, as draws would be: angles in their turn, and nothing past a limit."""
+    seen = {
+        node: wrapped(node) if draw.distribution.periodic else draw.recorded(node)
+        for draw in problem.model.observation.draws
+        for node in draw.values
+    }
+    values = _evaluated(problem, range(problem.series.steps), [*seen, *seen.values()])
+    # A limit that depends on a state is not known here.
+    nodes = map(column, problem.model.observed)
+    return np.transpose([values.get(seen[node], values[node]) for node in nodes])
+
+
+def _censored_intervals(problem: Problem, steps: range) -> Annotated[Floats, "end step column"]:
+    """NaN at a cell that is not censored."""
+    model = problem.model
+    found = np.full((2, len(steps), len(model.observed)), np.nan)
+    for draw in filter(has_censored_cells, model.observation.draws):
+        ends = [where(draw.arguments[-1], end, np.nan) for end in cell_interval(draw)]
+        values, place = (
+            _evaluated(problem, steps, ends),
+            model.observed.index(draw.values[0].key[0]),
+        )
+        for line, end in zip(found, ends, strict=True):
+            line[:, place] = values.get(end, np.nan)
+    return found
+
+
+def _evaluated(problem: Problem, steps: range, roots: list[Expr]) -> dict[Expr, Any]:
+    table = problem.series.table[:, steps.start : steps.stop]
+    columns = dict(zip(problem.model.columns_read, table, strict=True))
+    return evaluate(roots, by_leaf(problem.fixed) | columns)

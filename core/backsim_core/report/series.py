@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from backsim_core.data.censoring import censored_cell
 from backsim_core.report.axes import Floats, extent, floats, number_axis, time_axis
 from backsim_core.report.chart import Chart, detail_for, legend
 from backsim_core.report.markup import (
@@ -209,7 +210,9 @@ def _columns(result: Mapping[str, Any], request: Mapping[str, Any]) -> dict[str,
     for name, values in (request.get("data") or {}).items():
         if name in words and name != request.get("time") and len(values) >= len(result["time"]):
             try:
-                columns[name] = floats(values[: len(result["time"])])
+                # A censored cell has no value to draw.
+                cells = values[: len(result["time"])]
+                columns[name] = floats([None if censored_cell(cell) else cell for cell in cells])
             except (TypeError, ValueError):
                 continue
     return columns

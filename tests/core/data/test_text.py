@@ -195,7 +195,7 @@ def test_text_among_numbers_keeps_its_row_and_is_reported(text, row):
 
 @pytest.mark.parametrize("row", [0, 1, 3])
 @pytest.mark.parametrize("names", ["y", "ab"])
-@pytest.mark.parametrize("text", ["inf", "-Infinity", "#DIV/0!", "<0.5", "5%"])
+@pytest.mark.parametrize("text", ["inf", "-Infinity", "#DIV/0!", "5%"])
 def test_a_row_of_failed_numbers_is_no_header_or_footer(text, names, row):
     cells = [1.5, 2.5, 3.5, 4.5]
     cells[row] = text

@@ -120,7 +120,8 @@ def is_discrete(exact):
 
 def test_every_distribution_is_covered():
     calls = [case[0] for case in (*SCALARS, MV_NORMAL, *SPLITS)]
-    assert {call.split("(")[0] for call in calls} == set(DISTRIBUTIONS)
+    with_own_files = {"Dirichlet", "LKJ", "LogDensity"}
+    assert {call.split("(")[0] for call in calls} | with_own_files == set(DISTRIBUTIONS)
 
 
 @each_scalar

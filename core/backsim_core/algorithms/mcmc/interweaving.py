@@ -32,7 +32,8 @@ def interwoven_parameters(problem: Problem) -> list[str]:
     read = leaves(
         [node for draw in normal_draws(problem.model) for node in draw.inputs], "parameter"
     )
-    return [name for name in problem.free if name in {node.key for node in read}]
+    moved = {node.key for node in problem.model.moved_with(node.key for node in read)}
+    return [name for name in problem.free if name in moved]
 
 
 class NonCentredStep:

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from backsim_core.algorithms.likelihood.objective import prior_kernel
 from backsim_core.codegen.kernel import Kernel, compile_kernel, recurrent, shared, varying
-from backsim_core.ir.expressions import Expr, every, is_nan, leaf, substitute, where
+from backsim_core.ir.expressions import Expr, every, is_nan, substitute, where
 from backsim_core.model.model import Block, Draw, Model, joint_log_density, slots
 from backsim_core.model.structure import noiseless_states, reads_any
 
@@ -39,7 +39,7 @@ def parameter_kernels(
     point where they are too narrow to weigh."""
     current, previous = slots("current", model.slot_count), slots("previous", model.slot_count)
     blocks = (model.initial, model.transition)
-    moving = {leaf("parameter", name) for name in free}
+    moving = model.moved_with(free)
     moved_slots = [
         slot.key
         for block in blocks
@@ -49,7 +49,7 @@ def parameter_kernels(
     is_recursive = bool(moved_slots and noiseless_states(model))
     if is_recursive:
         moved_slots = [slot.key for block in blocks for slot, _ in block.computed]
-    moving = {leaf("parameter", name) for name in updated}
+    moving = model.moved_with(updated)
     moving |= {line[slot] for line in (current, previous) for slot in moved_slots}
     draws = (*model.initial.draws, *model.transition.draws, *model.observation.draws)
     # A state that one block computes may be drawn by the other, so only arguments count.

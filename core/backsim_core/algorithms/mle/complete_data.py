@@ -14,7 +14,7 @@ from backsim_core.algorithms.mle.separation import separated
 from backsim_core.algorithms.problem import by_leaf
 from backsim_core.codegen.kernel import compile_kernel, shared
 from backsim_core.ir.derivatives import derivatives
-from backsim_core.ir.expressions import ZERO, Expr, as_expr, leaf, substitute, total
+from backsim_core.ir.expressions import ZERO, Expr, as_expr, substitute, total
 from backsim_core.model.model import slots
 from backsim_core.model.structure import reads_any
 from backsim_core.numerics.arrays import Floats, workspace
@@ -28,7 +28,7 @@ class CompleteData:
 
     def __init__(self, scale: Scale, check: Callable[[], None]) -> None:
         self.scale, self.check = scale, check
-        model, free = scale.problem.model, [leaf("parameter", name) for name in scale.names]
+        model, free = scale.problem.model, scale.problem.model.moved_with(scale.names)
         self.densities = [
             total(
                 draw.log_density

@@ -9,7 +9,8 @@ import numpy as np
 
 from backsim_core.algorithms.problem import Problem, by_leaf
 from backsim_core.errors import JobError, shown_number
-from backsim_core.ir.expressions import Expr, as_expr, evaluate, in_order, is_nan, leaf, leaves
+from backsim_core.ir.expressions import ONE, Expr, as_expr, evaluate, in_order, is_nan, leaf, leaves
+from backsim_core.model.arrays import scalars
 from backsim_core.model.distributions.entry import Distribution, argument
 from backsim_core.model.distributions.starts import NO_STATIONARY_LAW
 from backsim_core.model.model import Block, Draw, Model, column
@@ -45,7 +46,12 @@ def _flattened(
 
     draws = [flat(Site(1, 1, name), leaf("parameter", name), limits) for name, limits in bare]
     for draw in model.priors.draws:
-        draws += [flat(draw.site, value, draw.limits) for value in draw.values if value.key in free]
+        own = [value for value in draw.values if value.key in free]
+        if own and draw.distribution.chart:
+            # Dirichlet and LKJ are flat where their last argument is 1.
+            draws.append(draw.with_argument(-1, [ONE] * len(scalars(draw.given[-1][1]))))
+        else:
+            draws += [flat(draw.site, value, draw.limits) for value in own]
     return replace(model, priors=Block(draws))
 
 

@@ -15,7 +15,7 @@ def all_draws(model: Model) -> list[Draw]:
 def moved_states(problem: Problem) -> dict[Expr, Definition]:
     """The slots that '=' makes depend on a free parameter, in this row or through earlier ones."""
     model, found = problem.model, dict[Expr, Definition]()
-    moving = {leaf("parameter", name) for name in problem.free}
+    moving = {leaf("parameter", name) for name in problem.unknown}
     while True:
         fresh = {
             slot: state
@@ -31,7 +31,7 @@ def moved_states(problem: Problem) -> dict[Expr, Definition]:
 def not_smooth(problem: Problem) -> str | None:
     """Why the density of a path does not change smoothly with the parameters, if it does not."""
     model = problem.model
-    moving = {leaf("parameter", name) for name in problem.free}
+    moving = {leaf("parameter", name) for name in problem.unknown}
     moving |= {
         leaf(kind, slot.key) for slot in moved_states(problem) for kind in ("current", "previous")
     }

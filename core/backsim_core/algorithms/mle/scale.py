@@ -1,6 +1,7 @@
 """The unconstrained scale on which every fit works. A point holds a coordinate for each axis."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -30,7 +31,7 @@ class Scale:
         self.values = constrained(model, self.names)[0]
         """Each of the model's parameters, from the `axes` and the fixed parameters."""
         self._free_values = [self.values[model.parameters.index(name)] for name in self.names]
-        limits = {draw.values[0].key: draw.limits for draw in model.priors.draws}
+        limits = {value.key: draw.limits for draw in model.priors.draws for value in draw.values}
         self.ends = np.array(
             [sum(not math.isinf(end.number or 0) for end in limits[name]) for name in self.names]
         )
@@ -49,6 +50,19 @@ class Scale:
         rows = jacobian(self._free_values, self.axes)
         found = self._at([entry for row in rows for entry in row], point)
         return np.array([[found[entry] for entry in row] for row in rows])
+
+    def determined_at(self, point: Point) -> Iterator[tuple[str, float, Floats]]:
+        """Each entry that the free ones determine: its name, its value, and its slope in each."""
+        model = self.problem.model
+        values = dict(zip(model.parameter_leaves, self.values, strict=True))
+        free = list(by_leaf(dict.fromkeys(self.names)))
+        for draw in model.priors.draws:
+            if (chart := draw.distribution.chart) and draw.free_values[0] in free:
+                found = self._at([values[entry] for entry in draw.values], point)
+                slopes = jacobian(chart.completed(draw.free_values), free)
+                for entry, row in zip(draw.values, slopes, strict=True):
+                    if entry.key in model.determined:
+                        yield entry.key, float(found[values[entry]]), np.array([s.key for s in row])
 
     def with_start(self, point: Point) -> Floats:
         """`point`, but for the parameters that the job's `start` gives."""

@@ -43,7 +43,10 @@ def _kernels(model: Model, free: tuple[str, ...]) -> ForwardKernels:
             drawn = zip(draw.values, draw.given_that(given).sample(noise), strict=True)
             given |= {value: sample for value, sample in drawn if value.key in free}
         [row] = unroll(model, is_first, drawing_from(noise), given=given)
-        values = given | draw_observations(row, noise)
+        seen = draw_observations(row, noise)
+        values = given | {
+            node: seen[node] for node in map(column, model.drawn_columns) if node in seen
+        }
         moves.append(([*row.slots, *(values.get(node, ZERO) for node in held), ZERO], noise))
     return assemble(model, moves[0], moves[1], held=held)
 
@@ -51,7 +54,7 @@ def _kernels(model: Model, free: tuple[str, ...]) -> ForwardKernels:
 class Simulation:
     def __init__(self, problem: Problem, count: int) -> None:
         self._problem, self._count = problem, count
-        self._kernels = _kernels(problem.model, problem.free)
+        self._kernels = _kernels(problem.model, problem.unknown)
         history = min(problem.series.steps, STEPS_AT_ONCE)
         self._forward = ForwardPass(
             problem,
@@ -103,4 +106,6 @@ class Simulation:
     def last_lines(self) -> tuple[Floats, Floats]:
         """After `run`: the carried slots, and the parameters that are not fixed."""
         lines = self._forward.particles_at(self._forward.steps - 1)[:-1, : self._count]
-        return lines[: self._problem.model.carried], lines[len(lines) - len(self._problem.free) :]
+        return lines[: self._problem.model.carried], lines[
+            len(lines) - len(self._problem.unknown) :
+        ]

@@ -6,6 +6,7 @@ from datetime import date, timedelta
 from decimal import Decimal
 from typing import Any
 
+from backsim_core.data.censoring import censored_cell, split_sign
 from backsim_core.data.tables.dates import (
     compact_dates,
     compact_months,
@@ -44,14 +45,14 @@ def read_cells(grid: Grid, reading: Reading) -> list[list[Any]]:
         )
         if decimal is None:
             assert doubtful is not None
-            cell = cells[doubtful]
+            cell = split_sign(cells[doubtful])[1]
             raise ambiguous(
                 f"{shown(cell)} in column {shown(name)}, {grid.place(doubtful)}, may be "
                 f"{number(cell, 'point'):.12g} or {number(cell, 'comma'):.12g}. Set the option "
                 "decimal to point or comma"
             )
         if doubtful is not None and not marks and not reading.options.decimal:
-            _warn_of_grouping(name, cells[doubtful], decimal, reading)
+            _warn_of_grouping(name, split_sign(cells[doubtful])[1], decimal, reading)
         values = [_number_or_text(cell, decimal) for cell in cells]
         values = _whole([None if value in codes else value for value in values])
         _warn_of_doubts(name, values, grid, reading)
@@ -80,7 +81,7 @@ def _decimal_mark(
     """`marks` are those that the column needs, or else those that the file does."""
     if len(marks) == 1:
         return next(iter(marks))
-    texts = [cell for cell in cells if isinstance(cell, str)]
+    texts = [split_sign(cell)[1] for cell in cells if isinstance(cell, str)]
     if doubtful is None:
         return max(("point", "comma"), key=lambda m: sum(number(t, m) is not None for t in texts))
     if any("," in text for text in texts) or reading.separator == ";":
@@ -103,8 +104,11 @@ def _warn_of_grouping(name: str, cell: str, decimal: str, reading: Reading) -> N
 
 def _number_or_text(cell: Any, decimal: str) -> Any:
     if isinstance(cell, str):
-        value = number(cell, decimal)
-        return cell if value is None else value
+        if (value := number(cell, decimal)) is not None:
+            return value
+        sign, rest = split_sign(cell)
+        limit = number(rest, decimal) if sign else None
+        return cell if limit is None else f"{sign}{limit!r}".removesuffix(".0")
     return str(cell) if isinstance(cell, date) else cell
 
 
@@ -120,7 +124,8 @@ def _warn_of_doubts(name: str, values: list[Any], grid: Grid, reading: Reading) 
     if not numbers:
         return
     # Text may mark a row that is no data, which a job that skips this column would use.
-    row = next((row for row, value in enumerate(values) if isinstance(value, str)), None)
+    texts = (row for row, value in enumerate(values) if isinstance(value, str))
+    row = next((row for row in texts if not censored_cell(values[row])), None)
     if row is not None:
         reading.warn(
             "text_among_numbers",

@@ -4,6 +4,8 @@ import math
 import re
 from typing import Any
 
+from backsim_core.data.censoring import split_sign
+
 # Not "-": spreadsheets print zero that way too.
 MISSING = frozenset(
     {"", ".", "..", "...", "--", "?", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "\\n"}
@@ -46,6 +48,8 @@ def number(text: str, decimal: str) -> int | float | None:
 
 
 def is_number(text: str) -> bool:
+    """A censored one counts."""
+    text = split_sign(text)[1]
     return number(text, "point") is not None or number(text, "comma") is not None
 
 
@@ -57,7 +61,7 @@ def marks_shown(cells: list[Any]) -> tuple[set[str], int | None]:
             continue
         if "point" in marks and "," not in cell and (doubtful is not None or cell[-4:-3] != "."):
             continue  # nothing new can come of it, and most cells are like this
-        by_point, by_comma = number(cell, "point"), number(cell, "comma")
+        by_point, by_comma = (number(split_sign(cell)[1], mark) for mark in ("point", "comma"))
         if (by_point is None) != (by_comma is None):
             marks.add("comma" if by_point is None else "point")
         elif by_point != by_comma and doubtful is None:

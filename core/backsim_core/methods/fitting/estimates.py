@@ -37,10 +37,8 @@ class Optimum:
         self.estimates = scale.parameters_at(found["point"])
         jacobian = scale.jacobian_at(found["point"])
         self.cov_sqrt = jacobian @ found["cov_sqrt"]
-        self.errors, self.mc_errors = (
-            _lengths(self.cov_sqrt),
-            _lengths(jacobian @ found["mc_cov_sqrt"]),
-        )
+        self.mc_cov_sqrt = jacobian @ found["mc_cov_sqrt"]
+        self.errors, self.mc_errors = _lengths(self.cov_sqrt), _lengths(self.mc_cov_sqrt)
         as_likely = np.clip(found["point"] + found["ridges"].T, -scale.farthest, scale.farthest)
         on_ridges = np.abs(scale.parameters_at(as_likely) - self.estimates).max(axis=0, initial=0)
         statuses = found["statuses"]
@@ -82,9 +80,11 @@ def best_start(problem: Problem, tolerance: float, outputs: list[Arrays]) -> Fin
         raise JobError(*failures[0])
     best, rows = _best(optima), slice(series.first_step, None)
     best.pool([optimum for optimum in optima if optimum.is_like(best)])
+    summaries = dict(zip(names, _summaries(problem, best), strict=True))
+    summaries.update(_determined_summaries(scale, best))
     fields = {
         **best.likelihood,
-        "parameters": dict(zip(names, _summaries(problem, best), strict=True)),
+        "parameters": {name: summaries[name] for name in problem.unknown},
         "states": summarise(problem.model.states, best.found["statistics"][rows], series),
         "diagnostics": _diagnostics(names, best, optima),
     }
@@ -121,6 +121,19 @@ def _summaries(problem: Problem, best: Optimum) -> Iterator[dict[str, float]]:
             if best.found["may_move"] and 0 < best.mc_errors[axis] < math.inf:
                 summary["mcse"] = float(best.mc_errors[axis])
         yield summary
+
+
+def _determined_summaries(scale: Scale, best: Optimum) -> Iterator[tuple[str, dict[str, float]]]:
+    """A share at its lower end is taken as known. One at its upper end leaves the last at zero."""
+    is_known = best.is_at_limit & (best.found["statuses"] == BoundaryStatus.AT_LOW_END)
+    for name, estimate, slopes in scale.determined_at(best.found["point"]):
+        summary, used = {"estimate": estimate}, (slopes != 0) & ~is_known
+        if used.any() and best.has_error[used].all():
+            summary["se"] = math.hypot(*slopes[used] @ best.cov_sqrt[used])
+            mc_error = math.hypot(*slopes[used] @ best.mc_cov_sqrt[used])
+            if best.found["may_move"] and 0 < mc_error < math.inf:
+                summary["mcse"] = mc_error
+        yield name, summary
 
 
 def _diagnostics(names: Sequence[str], best: Optimum, optima: Sequence[Optimum]) -> dict[str, Any]:

@@ -192,13 +192,13 @@ def _named_draws(
     """The free parameters, and the single numbers that the model derives from them."""
     model = problem.model
     draws = dict(zip(model.parameters, parameters.transpose(2, 0, 1), strict=True))
-    free = by_leaf(dict.fromkeys(problem.free))
+    free = by_leaf(dict.fromkeys(problem.unknown))
     derived = {
         entry.name: entry.value
         for entry in model.priors.definitions
         if isinstance(entry.value, Expr) and reads_any(entry.value, free)
     }
     values = evaluate(derived.values(), by_leaf(draws))
-    return {name: draws[name] for name in problem.free} | {
+    return {name: draws[name] for name in problem.unknown} | {
         name: values[node] for name, node in derived.items()
     }

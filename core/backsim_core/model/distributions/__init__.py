@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 from backsim_core.model.distributions import continuous, discrete, joint, mixtures, wrappers
 from backsim_core.model.distributions.cdfs import with_cdfs
+from backsim_core.model.distributions.correlation import LKJ
 from backsim_core.model.distributions.entry import Argument, Distribution, argument
+from backsim_core.model.distributions.simplex import DIRICHLET
+from backsim_core.model.distributions.written import LOG_DENSITY
 
 
 class Wrapper(NamedTuple):
@@ -19,7 +22,7 @@ class Wrapper(NamedTuple):
 
 
 INNER, INNERS = argument("distribution"), argument("distributions")
-DISTRIBUTIONS = with_cdfs([*continuous.ALL, *discrete.ALL, *joint.ALL])
+DISTRIBUTIONS = with_cdfs([*continuous.ALL, *discrete.ALL, *joint.ALL, DIRICHLET, LKJ, LOG_DENSITY])
 WRAPPERS = {
     entry.name: entry
     for entry in (

@@ -23,6 +23,7 @@ from backsim_core.model.distributions.entry import (
     NON_NEGATIVE,
     POSITIVE,
     PROBABILITY,
+    TOLERANCE,
     Distribution,
     Form,
     Noise,
@@ -34,7 +35,7 @@ from backsim_core.model.distributions.entry import (
 
 def sums_to_one(probabilities: Sequence[Expr], name: str = "probabilities") -> list[Requirement]:
     mass = total(probabilities)
-    return [Requirement(abs(mass - 1) <= 1e-6, f"the sum of the {name} must be 1", mass)]
+    return [Requirement(abs(mass - 1) <= TOLERANCE, f"the sum of the {name} must be 1", mass)]
 
 
 def _certain(*_: Expr) -> Terms:

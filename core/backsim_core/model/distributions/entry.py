@@ -25,6 +25,8 @@ TINY, HUGE, ALMOST_ONE = sys.float_info.min, sys.float_info.max, 1 - sys.float_i
 """A draw that would round onto an open end of its support is clamped to one of these."""
 RESOLUTION = 1e-13
 """An sd below this share of the value is within a few hundred roundings of it."""
+TOLERANCE = 1e-6
+"""Given shares may miss a sum of one by this much, having been written with a few digits."""
 
 
 class Requirement(NamedTuple):
@@ -70,6 +72,8 @@ class Argument:
     dimensions: int = 0
     length: int | None = None
     """Of a vector, where the distribution itself fixes it."""
+    is_size: bool = False
+    """Whether it is the side of a matrix, and so must be known when compiling."""
 
 
 def argument(name: str, domain: Domain = REAL, *others: Form, **options: Any) -> Argument:
@@ -95,6 +99,23 @@ class Noise:
     def variate(self, routine: str, *arguments: Operand) -> Expr:
         self.variates += 1
         return variate(routine, self.variates, *arguments)
+
+
+class Chart(NamedTuple):
+    """For values that are tied together, so that some of them determine the rest."""
+
+    text: str
+    """What the values must be."""
+    holds: Callable[[Sequence[Expr], Sequence[Expr]], Expr]
+    """Whether they are. It takes the values, and whether each is present."""
+    free_places: Callable[[int], Sequence[int]]
+    """Of so many values, those that determine the rest. Each has a coordinate."""
+    completed: Callable[[Sequence[Expr]], Sequence[Expr]]
+    """All the values, as affine functions of the free ones."""
+    onto: Callable[..., tuple[Sequence[Expr], Expr]]
+    """From the coordinates and the arguments: all the values, and the coordinates' log density."""
+    coordinates: Callable[[Sequence[Expr]], Sequence[Expr]]
+    """From the free values."""
 
 
 @dataclass(frozen=True)
@@ -157,6 +178,7 @@ class Distribution:
     """The draw that an observed value stands for, if not itself. It takes the value first."""
     admits: Callable[..., Sequence[Expr]] | None = None
     """In place of the limits: the conditions under which a value, taken first, can occur."""
+    chart: Chart | None = None
     can_be_drawn: bool = True
     draw_size: int = 1
     """About how many plain distributions' expressions it takes to write out a draw."""
