@@ -7,7 +7,8 @@ import numpy as np
 from scipy import stats
 
 from backsim_core import engine
-from backsim_core.codegen.kernel import compile_kernel, varying
+from backsim_core.codegen.kernel import compile_kernel
+from backsim_core.codegen.sources import varying
 from backsim_core.ir.expressions import leaf
 from backsim_core.limits import Limits
 from backsim_core.methods.request import parse_request

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from backsim_core.algorithms.problem import Problem
+from backsim_core.algorithms.replay import undefined_substep
 from backsim_core.errors import JobError, ModelError
 from backsim_core.ir.expressions import ROW_KINDS, Expr, evaluate, is_nan, where
 from backsim_core.model.blame import blame
@@ -59,6 +60,14 @@ def nan_error(
     if not step and (error := stationarity_error(problem, own)):
         return error
     blocks = [model.transition if step else model.initial, model.observation]
+    looped = model.transition.draws[0] if step and model.substep else None
+    if looped and model.substep and np.isnan([own.get(slot, 0) for slot in looped.values]).any():
+        if (replayed := undefined_substep(model.substep, own)) is None:
+            message = (
+                f"At {place}, some rare draw leaves a substep undefined.{_under(problem, own)}"
+            )
+            return UndefinedError(message, looped.site, depends_on_path=True)
+        blocks, own = [model.statements], replayed
     if step and by_proposal:
         blocks.insert(0, model.proposal)
         weighed = [*weighed, *model.proposal.draws, *model.transition.draws]

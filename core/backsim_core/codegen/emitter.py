@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from llvmlite import binding
 from llvmlite import ir as llvm
 
-from backsim_core.numerics import elementary, incomplete, simd
+from backsim_core.ir.curves import Curve
+from backsim_core.numerics import elementary, incomplete, interpolation, simd, variates
 from backsim_core.numerics.simd import Mask, Vector
 
 
@@ -141,3 +142,26 @@ def emit(op: str, operands: list[Any]) -> Emitted:
     if op in _ON_TRUTHS:
         return _ON_TRUTHS[op](*operands)
     return _ON_NUMBERS[op](*map(as_vector, operands))
+
+
+def emit_draw(name: str, arguments: list[Any], active: Mask, stream: Any, buffer: Any) -> Vector:
+    """`buffer` has room for a vector of each argument."""
+    builder = active.builder
+    for index, argument in enumerate(arguments):
+        # NaN makes the routine pass over the padding, whose contents must not touch the stream.
+        real = simd.where(active, as_vector(argument), math.nan)
+        builder.store(real.value, builder.gep(buffer, [simd.INT64(index)]))
+    binding.add_symbol(f"backsim_{name}", variates.routine(name).address)
+    simd.call(builder, f"backsim_{name}", llvm.VoidType(), stream, buffer)
+    return Vector(builder, builder.load(buffer))
+
+
+def emit_interpolation(curve: Curve, at: Emitted, buffer: Any) -> Vector:
+    time = as_vector(at)
+    builder = time.builder
+    builder.store(time.value, buffer)
+    binding.add_symbol("backsim_interpolate", interpolation.routine().address)
+    points, count = map(simd.INT64, (curve.points.ctypes.data, curve.points.shape[1]))
+    simd.call(builder, "backsim_interpolate", llvm.VoidType(), points, count, buffer)
+    is_covered = (time >= curve.earliest) & (time <= curve.latest)
+    return simd.where(is_covered, Vector(builder, builder.load(buffer)), math.nan)

@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from backsim_core.codegen.kernel import compile_kernel, shared, varying
+from backsim_core.codegen.kernel import compile_kernel
+from backsim_core.codegen.sources import shared, varying
 from backsim_core.ir.expressions import ROW_KINDS, Expr, frontier
 from backsim_core.model.model import Model
 from backsim_core.model.unrolling import shifted_columns

@@ -36,7 +36,7 @@ class ModelReport(BaseModel):
 
 def check_model(text: str, limits: Limits) -> ModelReport:
     model = check_text(text, limits)
-    has_density = not noiseless_states(model)
+    has_density = not noiseless_states(model) and not model.substep
     return ModelReport(
         states=list(model.states),
         parameters=list(model.parameters),

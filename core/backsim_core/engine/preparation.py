@@ -24,8 +24,10 @@ from backsim_core.methods.method import Method, Options
 from backsim_core.methods.registry import usable_methods
 from backsim_core.methods.request import JobRequest
 from backsim_core.methods.simulate import Simulate
-from backsim_core.model.checker import check_text
+from backsim_core.model.checker import check_looped, check_text
+from backsim_core.model.finite import not_finite
 from backsim_core.model.given import Given
+from backsim_core.model.linear import linear_states, not_linear_gaussian
 from backsim_core.model.model import Model, column
 from backsim_core.predictive.forecast import forecast_draws
 from backsim_core.protocol.budget import Budget
@@ -50,7 +52,32 @@ class Job:
 def prepare(request: JobRequest, limits: Limits | None) -> Job:
     """Raises `JobError` for whatever can be known to be wrong without running."""
     limits = limits or _NO_LIMITS
-    model = check_text(request.model, limits, Given.of(request.constants))
+    given = Given.of(request.constants)
+    looped = check_looped(request.model, limits, given)
+    if looped is None:
+        return _prepared(request, check_text(request.model, limits, given), limits)
+    may_be_exact = request.method.name == "auto" and _has_structure(looped)
+    if not may_be_exact:
+        try:
+            return _prepared(request, looped, limits)
+        except JobError as error:
+            if error.code not in ("method_not_applicable", "invalid_job"):
+                raise
+    job = _prepared(request, check_text(request.model, limits, given), limits)
+    # The method that was chosen may run on the looped form, as it will when prepared again.
+    return prepare(job.request, limits) if may_be_exact and not job.pilot else job
+
+
+def _has_structure(looped: Model) -> bool:
+    """Whether to write the substeps out for an exact method. Workers, which have no limits, must
+    decide alike, so the usual limit is taken."""
+    assert looped.substep
+    single = looped.substep.model
+    is_exact = not not_linear_gaussian(single) or linear_states(single) or not not_finite(single)
+    return bool(is_exact) and looped.substep.operations <= Limits.max_expanded_size
+
+
+def _prepared(request: JobRequest, model: Model, limits: Limits) -> Job:
     request = with_model_names(request, model)
     if request.task != "simulate":
         model = for_censored_cells(model, request.data or {})
@@ -185,10 +212,13 @@ def _hold_to_limits(method: Method, problem: Problem, limits: Limits) -> None:
     cost = method.cost(problem)
     remedy = f"Lower {cost.remedy}, or send fewer rows"
     _hold_to_memory(cost.memory_bytes, remedy, limits)
-    if cost.work > limits.max_work:
+    work = cost.work
+    if substep := problem.model.substep:
+        work *= max(1, substep.operations / Limits.max_expanded_size)
+    if work > limits.max_work:
         raise JobError(
             "limit_exceeded",
-            f"The job needs about {cost.work:.2g} particle-steps, over max_work "
+            f"The job needs about {work:.2g} particle-steps, over max_work "
             f"({limits.max_work:.2g}). {remedy}.",
         )
 

@@ -28,7 +28,7 @@ def screen(problem: Problem, weighed: Sequence[Draw]) -> None:
     model, series = problem.model, problem.series
     for block, steps in (
         (model.initial, range(1)),
-        (model.transition, range(1, series.steps)),
+        (model.statements, range(1, series.steps)),
         (model.observation, range(series.first_step, series.steps)),
     ):
         _screen_block(problem, block, steps, weighed)
@@ -69,7 +69,7 @@ def screen_forecast(problem: Problem, ahead: Series) -> None:
         if node.key[0] in model.observed:
             line[first + node.key[1] :] = 0
     simulation = replace(problem, task="simulate", series=replace(ahead, table=table))
-    for block in (model.transition, model.observation):
+    for block in (model.statements, model.observation):
         _screen_block(simulation, block, range(first, ahead.steps), (), problem.series.rows)
 
 

@@ -122,10 +122,14 @@ def leaf(kind: str, key: Any = None) -> Expr:
     return _intern(kind, key, (), frozenset({kind}))
 
 
+def keyed(op: str, key: Any, operands: Iterable[Operand]) -> Expr:
+    """An operation that is never worked out when compiling, since it may draw random numbers."""
+    return _intern(op, key, tuple(map(as_expr, operands)), frozenset({"variate"}))
+
+
 def variate(routine: str, serial: int, *arguments: Operand) -> Expr:
     """A draw by one of `numerics.variates`. The serial keeps two like draws apart."""
-    operands = tuple(map(as_expr, arguments))
-    return _intern("variate", (routine, serial), operands, frozenset({"variate"}))
+    return keyed("variate", (routine, serial), arguments)
 
 
 def interpolate(curve: Curve, time: Operand) -> Expr:
@@ -260,8 +264,8 @@ def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list
             rebuilt[node] = replacements.get(node, node)
             continue
         operands = [rebuilt[operand] for operand in node.operands]
-        if node.op == "variate":
-            rebuilt[node] = variate(*node.key, *operands)
+        if node.op in ("variate", "loop", "result"):
+            rebuilt[node] = keyed(node.op, node.key, operands)
         elif node.op == "interpolate":
             rebuilt[node] = interpolate(node.key, *operands)
         else:

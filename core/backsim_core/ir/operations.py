@@ -81,3 +81,23 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "digamma": lambda x: np.where(x > 0, special.digamma(x), np.nan),
     "trigamma": lambda x: np.where(x > 0, special.zeta(2, np.where(x > 0, x, 1.0)), np.nan),
 }
+
+
+SIMPLE = {
+    "add",
+    "subtract",
+    "multiply",
+    "negate",
+    "where",
+    "less",
+    "less_equal",
+    "equal",
+    "and",
+    "not",
+    "is_nan",
+    "abs",
+    "min",
+    "max",
+    "floor",
+}
+"""Each takes an instruction or two."""

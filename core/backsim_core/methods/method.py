@@ -10,6 +10,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from backsim_core.algorithms.problem import Problem
+from backsim_core.errors import JobError
 from backsim_core.model.linear import diffuse_draws
 from backsim_core.model.model import Draw, Model
 from backsim_core.numerics.arrays import Floats
@@ -28,6 +29,16 @@ def _not_a_flag(value: Any) -> Any:
 NOT_A_FLAG = BeforeValidator(_not_a_flag)
 Count = Annotated[int, Field(ge=1, le=10**9), NOT_A_FLAG]
 Real = Annotated[float, Field(allow_inf_nan=False), NOT_A_FLAG]
+
+
+NEEDS_EACH_DRAW = "it needs each draw of every substep, which would pass max_expanded_size"
+
+
+def require_each_draw(model: Model, option: str) -> None:
+    """For an option under which a method no longer `only_simulates`."""
+    if model.substep:
+        message = f"The option {option} cannot be used: {NEEDS_EACH_DRAW}."
+        raise JobError("method_not_applicable", message)
 
 
 def example(**options: Any) -> ConfigDict:
@@ -102,6 +113,8 @@ class Method(Options):
     """
 
     tasks: ClassVar[Sequence[Task]]
+    only_simulates: ClassVar[bool] = False
+    """Whether it can do without the transition's separate draws, and so run on a looped model."""
     warm_up: ClassVar[Sequence[Mapping[str, Any]]] = ()
     """The options of brief runs that reach any compiled loops that no other method has."""
     takes_diffuse: ClassVar[bool] = False
@@ -114,6 +127,8 @@ class Method(Options):
         """Its `obstacle`, or the one that most methods share."""
         for draw in [] if cls.takes_diffuse else diffuse_draws(model):
             return f"it needs a start that it can draw from, but {draw.site} is flat"
+        if model.substep and not cls.only_simulates:
+            return NEEDS_EACH_DRAW
         return cls.obstacle(model)
 
     @classmethod

@@ -1,25 +1,9 @@
 """The cost of a kernel, counted from its operations so that no clock decides anything."""
 
+from collections.abc import Container, Sequence
+
 from backsim_core.ir.expressions import ROW_KINDS, Expr, in_order
-
-_PLAIN = {
-    "add",
-    "subtract",
-    "multiply",
-    "negate",
-    "where",
-    "less",
-    "less_equal",
-    "equal",
-    "and",
-    "not",
-    "is_nan",
-    "abs",
-    "min",
-    "max",
-    "floor",
-}
-
+from backsim_core.ir.operations import SIMPLE
 
 _OPERATION_COSTS = {
     "variate": 300,
@@ -36,10 +20,19 @@ _OPERATION_COSTS = {
 _FUNCTION_COST, _STEP_COST = 35, 150
 
 
-def kernel_cost(outputs: list[Expr]) -> float:
+def kernel_cost(outputs: Sequence[Expr]) -> float:
     """For one particle, where about 1 is a step of the simplest model."""
-    varying = [node.op for node in in_order(outputs) if not node.kinds <= ROW_KINDS]
-    operations = sum(
-        1 if op in _PLAIN else _OPERATION_COSTS.get(op, _FUNCTION_COST) for op in varying
-    )
-    return (_STEP_COST + operations) / 250
+    return (_STEP_COST + _operations(outputs)) / 250
+
+
+def _operations(outputs: Sequence[Expr], given: Container[Expr] = ()) -> int:
+    varying = [node for node in in_order(outputs, given) if not node.kinds <= ROW_KINDS]
+    return sum(_cost(node) for node in varying if node not in given)
+
+
+def _cost(node: Expr) -> int:
+    if node.op == "loop":
+        loop = node.key[0]
+        return int(loop.count * _operations(loop.updates, set(loop.inputs)))
+    op = node.key[0] if node.op == "variate" and not node.operands else node.op
+    return 1 if op in SIMPLE or op == "result" else _OPERATION_COSTS.get(op, _FUNCTION_COST)

@@ -27,6 +27,7 @@ class Simulate(Method):
     trajectories: Count = Field(1, description="Paths to draw. With one, its mean is the path.")
 
     tasks = ("simulate",)
+    only_simulates = True
     warm_up = ({},)
 
     @classmethod

@@ -1,60 +1,105 @@
 """Model text to a checked `Model`, or an error that gives the line and column.
 
-An array becomes its entries, substeps are written out one after another, and a long lag becomes a
-chain of slots, so nothing after the checker needs to know of these. A first pass, over one substep,
-finds the shapes and lags, and so the slots; the second builds the model.
+An array becomes its entries, a long lag becomes a chain of slots, and substeps are written out or
+become one looped draw, so nothing after the checker needs to know of these. A first pass, over one
+substep, finds the shapes and lags, and so the slots; the second builds the model.
 """
 
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import NamedTuple
 
 from backsim_core.errors import ModelError
 from backsim_core.ir.expressions import ZERO, Expr, as_expr
+from backsim_core.ir.loops import TURN
 from backsim_core.limits import Limits
 from backsim_core.model.arrays import axes_of, entry_count, entry_names, scalars
 from backsim_core.model.declarations import check_given_names
+from backsim_core.model.distributions.starts import STARTS
 from backsim_core.model.given import Given
 from backsim_core.model.layout import Layout
+from backsim_core.model.looping import MOST_PROBED_DRAWS, looped
 from backsim_core.model.lowering import Lowering
-from backsim_core.model.model import Block, Definition, Draw, Model
+from backsim_core.model.model import Block, Definition, Draw, Model, Substep
 from backsim_core.model.outline import Outline, outline_of, targets
 from backsim_core.model.proposal import check_proposal
 from backsim_core.model.scope import Scope
 from backsim_core.model.starts import with_starts
 from backsim_core.model.statements import Statements
-from backsim_core.model.syntax import BLOCKS, Section, error_at, parse
+from backsim_core.model.syntax import BLOCKS, Section, Site, error_at, parse
 
 _OPERATIONS_PER_LAG = 10
+_LONGEST_WRITTEN_OUT = 1000
+"""In operations. Up to here, substeps compile in under a second and run fastest written out."""
+_LOOPED_ALLOWANCE = 400
+"""A loop costs nothing to compile, but a job cannot be stopped in the middle of a row."""
 Past = dict[tuple[str, int], Expr]
 
 
 @lru_cache(maxsize=64)
 def check_text(text: str, limits: Limits = Limits(), given: Given | None = None) -> Model:  # noqa: B008
-    """Without a job's `given`, the model serves for its names and structure alone."""
+    """With its substeps written out, unless they are too many. Without a job's `given`, the model
+    serves for its names and structure alone."""
+    model = check_looped(text, limits, given)
+    if model and model.substep and model.substep.operations > limits.max_expanded_size:
+        return model
+    return with_starts(_Checker(_surveyed(text, limits, given), limits, given).model())
+
+
+@lru_cache(maxsize=64)
+def check_looped(text: str, limits: Limits, given: Given | None) -> Model | None:
+    """The looped form, for a model whose substeps are long enough to gain from one."""
+    survey = _surveyed(text, limits, given)
+    substeps, header = survey.outline.substeps, survey.sections["transition"].header
+    if substeps == 1:
+        return None
+    checker = _Checker(survey, limits, given, is_single=True)
+    single = checker.model()
+    operations = checker.lowering.size + (substeps - 1) * checker.substep_size
+    draws = substeps * len(single.transition.draws)
+    has_marker = any(draw.distribution.name in STARTS for draw in single.initial.draws)
+    if operations <= _LONGEST_WRITTEN_OUT or 0 < draws <= MOST_PROBED_DRAWS or has_marker:
+        return None
+    if operations > _LOOPED_ALLOWANCE * limits.max_expanded_size:
+        reason = (
+            f"A row takes {operations:.3g} operations, over {_LOOPED_ALLOWANCE} times "
+            f"max_expanded_size ({limits.max_expanded_size:,}). Use fewer substeps."
+        )
+        raise error_at(header, reason, "limit_exceeded")
+    site = Site(header.meta.line, header.meta.column, f"transition(substeps={substeps}):")
+    return looped(
+        Substep(single, list(checker.row_start().values()), operations), site, checker.by_row()
+    )
+
+
+class _Survey(NamedTuple):
+    sections: dict[str, Section]
+    outline: Outline
+    layout: Layout
+
+
+@lru_cache(maxsize=16)
+def _surveyed(text: str, limits: Limits, given: Given | None) -> _Survey:
     sections = parse(text, limits)
-    outline = outline_of(sections)
-    check_given_names(outline, given)
-    layout = Layout()
-    while not _Checker(sections, outline, layout, limits, given).survey():
+    survey = _Survey(sections, outline_of(sections), Layout())
+    check_given_names(survey.outline, given)
+    while not _Checker(survey, limits, given).survey():
         pass
-    layout.settle(outline.states, outline.lag_order)
-    return with_starts(_Checker(sections, outline, layout, limits, given).model())
+    survey.layout.settle(survey.outline.states, survey.outline.lag_order)
+    return survey
 
 
 class _Checker:
     def __init__(
-        self,
-        sections: dict[str, Section],
-        outline: Outline,
-        layout: Layout,
-        limits: Limits,
-        given: Given | None,
+        self, survey: _Survey, limits: Limits, given: Given | None, is_single: bool = False
     ) -> None:
-        self.sections, self.outline, self.layout, self.given = sections, outline, layout, given
-        self.scope = Scope(outline, layout, outline.substeps)
-        self.lowering = Lowering(self.scope, outline.functions, limits)
+        """If it `is_single`, the transition is one substep, which stands for any of them."""
+        self.sections, self.outline, self.layout = survey
+        self.given, self.is_single = given, is_single
+        self.scope = Scope(self.outline, self.layout, self.outline.substeps)
+        self.lowering = Lowering(self.scope, self.outline.functions, limits)
         self.drawn: dict[str, list[tuple[Draw, Expr]]] = {}
-        self.slot_count = len(layout.numbers)
+        self.slot_count, self.substep_size = len(self.layout.numbers), 0
         self.shared_history: list[str] = []
 
     def survey(self) -> bool:
@@ -176,21 +221,36 @@ class _Checker:
         ]
         return ends
 
+    def row_start(self) -> Past:
+        return {
+            key: self.layout.slot("previous", *key) for key in self.layout.numbers
+        } | self._resets()
+
+    def by_row(self) -> dict[Expr, Expr]:
+        """The slots that hold a state as the last row left it, each with that value."""
+        layout = self.layout
+        entries = [entry for state in layout.by_row for entry in layout.entries(state)]
+        return {layout.slot("current", e, 1): layout.slot("previous", e, 0) for e in entries}
+
     def _substeps(self, made: Statements) -> Past:
-        layout, count = self.layout, self.outline.substeps
-        past = {key: layout.slot("previous", *key) for key in layout.numbers} | self._resets()
-        for substep in range(count):
-            self.scope.enter("transition", past, as_expr(substep))
+        layout, count, before = self.layout, self.outline.substeps, self.lowering.size
+        past = self.row_start()
+        turns: Iterator[Expr] = map(as_expr, range(count))
+        if self.is_single:
+            past, turns = {key: layout.slot("previous", *key) for key in past}, iter([TURN])
+        for turn in turns:
+            self.scope.enter("transition", past, turn)
             if count > 1:
                 self.lowering.spend(self.sections["transition"].header, 1 + len(past))
-            made.run(self.outline.statements["transition"], is_last=substep == count - 1)
+            made.run(
+                self.outline.statements["transition"], is_last=turn.number in (None, count - 1)
+            )
             states = self._states()
             past = {
                 (entry, lag): past[entry, lag - 1] if lag else states[entry] for entry, lag in past
             }
-        for entry in (entry for state in layout.by_row for entry in layout.entries(state)):
-            past[entry, 1] = layout.slot("previous", entry, 0)
-        return past
+        self.substep_size, by_row = self.lowering.size - before, self.by_row()
+        return {key: by_row.get(layout.slot("current", *key), value) for key, value in past.items()}
 
     def _computed(self, block: str, ends: Past) -> Iterator[tuple[Expr, Definition]]:
         statements = self.outline.statements[block]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -247,6 +247,17 @@ class Block:
         return inputs + [definition.value for _, definition in self.computed]
 
 
+class Substep(NamedTuple):
+    """What the loop of a looped model repeats."""
+
+    model: "Model"
+    """Its transition is a single substep, and may read `TURN`."""
+    first: Sequence[Expr]
+    """The carried slots as the first substep sees them: the previous row's, or 0 if reset."""
+    operations: int
+    """That the model would take if it were written out."""
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """A particle has `slot_count` slots: the states, the earlier values that long lags read, and
@@ -279,11 +290,18 @@ class Model:
     """Its draws, if any, are of values that the transition draws too."""
     outputs: Sequence[Definition]
     """One for each entry, from the current slots, the inputs and the parameters."""
+    substep: Substep | None = None
+    """Only in the looped form, whose transition is one draw of all the carried slots."""
 
     @property
     def carried(self) -> int:
         """How many slots the next row can read. They come first."""
         return len(self.memory)
+
+    @property
+    def statements(self) -> Block:
+        """The transition as the user wrote it: in the looped form, one substep."""
+        return self.substep.model.transition if self.substep else self.transition
 
     @cached_property
     def columns_read(self) -> list[Expr]:

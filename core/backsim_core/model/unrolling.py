@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from backsim_core.ir.expressions import ZERO, Expr, Operand, as_expr, floor, substitute
 from backsim_core.model.distributions.entry import Noise
-from backsim_core.model.model import Draw, Model, column, slots
+from backsim_core.model.model import Block, Draw, Model, column, slots
 
 Choose = Callable[[Draw, int], Sequence[Expr]]
 """Takes a draw, with its arguments filled in, and its row; gives its values."""
@@ -40,10 +40,7 @@ def unroll(
         values = dict.fromkeys(current, ZERO) | (given or {})
         if made:
             values |= following(model, made[-1], row)
-        for draw in block.draws:
-            values.update(zip(draw.values, choose(draw.given_that(values), row), strict=True))
-        computed = substitute([state.value for _, state in block.computed], values)
-        values.update(zip((slot for slot, _ in block.computed), computed, strict=True))
+        values = moved(block, choose, values, row)
         own = [values[node] for node in current]
         if is_first:
             # With no row before it, the first row's state stands in for its own past.
@@ -51,6 +48,15 @@ def unroll(
         observed = () if is_first and model.starts_early else model.observation.draws
         made.append(Row(values, own, filled_in(block.draws, values), filled_in(observed, values)))
     return made
+
+
+def moved(block: Block, choose: Choose, known: dict[Expr, Expr], row: int = 0) -> dict[Expr, Expr]:
+    """What is `known`, and the value of each slot that the block draws or computes."""
+    values = dict(known)
+    for draw in block.draws:
+        values.update(zip(draw.values, choose(draw.given_that(values), row), strict=True))
+    computed = substitute([state.value for _, state in block.computed], values)
+    return values | dict(zip((slot for slot, _ in block.computed), computed, strict=True))
 
 
 def drawing_from(noise: Noise) -> Choose:

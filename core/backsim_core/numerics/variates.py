@@ -162,3 +162,25 @@ VARIATES = {routine.__name__: routine for routine in (gamma, poisson, binomial, 
 def routine(name: str) -> Any:
     signature = types.void(types.CPointer(types.uint64), types.CPointer(types.float64))
     return c_callable(VARIATES[name], signature)
+
+
+def _normal(stream: Any, out: Any, count: int) -> None:
+    for start in range(0, count, 2 * WIDTH):
+        first, second = normal_pair(stream)
+        lanes.store(out, start, first)
+        lanes.store(out, start + WIDTH, second)
+
+
+def _uniform(stream: Any, out: Any, count: int) -> None:
+    for start in range(0, count, WIDTH):
+        lanes.store(out, start, uniform(stream))
+
+
+FILLERS = {"normal": _normal, "uniform": _uniform}
+"""The variates with no arguments, which fill a whole line. A loop draws its noise by these."""
+
+
+@cache
+def filler(name: str) -> Any:
+    pointers = types.CPointer(types.uint64), types.CPointer(types.float64)
+    return c_callable(FILLERS[name], types.void(*pointers, types.int64))

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from backsim_core.codegen.kernel import compile_kernel, varying
+from backsim_core.codegen.kernel import compile_kernel
+from backsim_core.codegen.sources import varying
 from backsim_core.ir.derivatives import degrees
 from backsim_core.ir.expressions import Expr, in_order, substitute, where
 from backsim_core.model.distributions.entry import Noise

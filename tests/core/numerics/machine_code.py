@@ -26,7 +26,7 @@ LOOPS = [
 
 
 def answers():
-    method = {"name": "particle_filter", "particles": 2001, "replicates": 10}
+    method = {"name": "particle_filter", "particles": 2001, "replicates": 20}
     found = {
         "varve": result("filter", *varve(), method, **VARVE),
         "plane": result("filter", PLANE, PLANE_DATA, method),
@@ -49,7 +49,9 @@ def kernel_assembly():
         patch.object(binding, "create_mcjit_compiler", listing),
         patch.object(kernel, "_compiled", kernel._compiled.__wrapped__),
     ):
-        return listings[id(forward_kernels.__wrapped__(model, Mode.FILTER).later.kernel.engine)]
+        return listings[
+            id(forward_kernels.__wrapped__(model, Mode.FILTER).later.kernel.native.kept_alive[0])
+        ]
 
 
 def assembly(function):

@@ -5,7 +5,8 @@ import gc
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from backsim_core.codegen.kernel import _compiled, compile_kernel, varying
+from backsim_core.codegen.kernel import _compiled, compile_kernel
+from backsim_core.codegen.sources import varying
 from backsim_core.ir.curves import Curve
 from backsim_core.ir.expressions import as_expr, evaluate, interpolate, leaf, substitute
 from backsim_core.numerics.arrays import workspace

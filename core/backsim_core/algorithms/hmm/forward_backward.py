@@ -9,8 +9,9 @@ import numpy as np
 from backsim_core.algorithms.failures import nan_error, zero_weight_error
 from backsim_core.algorithms.hmm import loop
 from backsim_core.algorithms.problem import Problem
-from backsim_core.codegen.kernel import Kernel, compile_kernel, shared, varying
+from backsim_core.codegen.kernel import Kernel, compile_kernel
 from backsim_core.codegen.row_table import RowTable
+from backsim_core.codegen.sources import shared, varying
 from backsim_core.errors import JobError
 from backsim_core.ir.expressions import ZERO, Expr, evaluate, frontier, leaf, substitute, where
 from backsim_core.model.finite import Moves, finite_chain

@@ -7,7 +7,8 @@ from itertools import chain
 import numpy as np
 
 from backsim_core.algorithms.kalman.loop import Tape
-from backsim_core.codegen.kernel import Kernel, compile_kernel, shared, varying
+from backsim_core.codegen.kernel import Kernel, compile_kernel
+from backsim_core.codegen.sources import shared, varying
 from backsim_core.ir.expressions import ONE, ZERO, Expr, leaf
 from backsim_core.model.equations import Stage, System, linear_system
 from backsim_core.model.linear import diffuse_draws

@@ -9,7 +9,8 @@ from typing import Annotated, Any
 import numpy as np
 
 from backsim_core.algorithms.problem import Problem, by_leaf
-from backsim_core.codegen.kernel import compile_kernel, shared
+from backsim_core.codegen.kernel import compile_kernel
+from backsim_core.codegen.sources import shared
 from backsim_core.ir.expressions import Expr, evaluate, substitute
 from backsim_core.model.distributions.entry import Noise
 from backsim_core.model.unconstrained import constrained, coordinates, unconstrained

@@ -5,7 +5,8 @@ from functools import lru_cache
 
 from backsim_core.algorithms.likelihood.likelihood import Likelihood
 from backsim_core.algorithms.problem import Problem
-from backsim_core.codegen.kernel import Kernel, compile_kernel, shared
+from backsim_core.codegen.kernel import Kernel, compile_kernel
+from backsim_core.codegen.sources import shared
 from backsim_core.errors import JobError
 from backsim_core.model.model import Model
 from backsim_core.model.unconstrained import constrained, coordinates

@@ -12,7 +12,8 @@ import numpy as np
 
 from backsim_core.algorithms.mcmc.parameter_step import ParameterStep
 from backsim_core.algorithms.problem import Problem
-from backsim_core.codegen.kernel import compile_kernel, shared, varying
+from backsim_core.codegen.kernel import compile_kernel
+from backsim_core.codegen.sources import shared, varying
 from backsim_core.ir.expressions import ZERO, Expr, leaves, where
 from backsim_core.model.distributions.entry import RESOLUTION
 from backsim_core.model.innovations import innovation_form, normal_draws, shocks_of

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from backsim_core.algorithms.likelihood.objective import prior_kernel
-from backsim_core.codegen.kernel import Kernel, compile_kernel, recurrent, shared, varying
+from backsim_core.codegen.kernel import Kernel, compile_kernel
+from backsim_core.codegen.sources import recurrent, shared, varying
 from backsim_core.ir.expressions import Expr, every, is_nan, substitute, where
 from backsim_core.model.model import Block, Draw, Model, joint_log_density, slots
 from backsim_core.model.structure import noiseless_states, reads_any

@@ -137,11 +137,9 @@ class MetropolisChain(Chain):
             state["fixed"],
         )
         self._reports.undefined = Reports.restored(state).undefined
-        self.parameters[:], self.path[:], self.moments = (
-            state["parameters"],
-            state["path"],
-            state.get("moments"),
-        )
+        self.parameters[:], self.moments = state["parameters"], state.get("moments")
+        # A stored chain may hold the draws of substeps that are now looped. They come last.
+        self.path[:] = state["path"][: len(self.path)]
         self._walk.restore(under("walk", state))
         self._likelihood.restore(under("likelihood", state))
 

@@ -12,7 +12,8 @@ from backsim_core.algorithms.mle.path_sums import Paths, PathSums
 from backsim_core.algorithms.mle.scale import Scale
 from backsim_core.algorithms.mle.separation import separated
 from backsim_core.algorithms.problem import by_leaf
-from backsim_core.codegen.kernel import compile_kernel, shared
+from backsim_core.codegen.kernel import compile_kernel
+from backsim_core.codegen.sources import shared
 from backsim_core.ir.derivatives import derivatives
 from backsim_core.ir.expressions import ZERO, Expr, as_expr, substitute, total
 from backsim_core.model.model import slots

@@ -16,8 +16,8 @@ from backsim_core.algorithms.mle.widths import axis_widths
 from backsim_core.algorithms.smc.forward_kernels import ForwardKernels, compile_move
 from backsim_core.algorithms.smc.forward_pass import FilterSettings, ForwardPass
 from backsim_core.algorithms.smc.proposals import Propagator, Proposal
-from backsim_core.codegen.kernel import shared, varying
 from backsim_core.codegen.row_table import RowTable
+from backsim_core.codegen.sources import shared, varying
 from backsim_core.ir.expressions import (
     ZERO,
     every,

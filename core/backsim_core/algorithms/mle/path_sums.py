@@ -6,7 +6,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from backsim_core.algorithms.mle.scale import Scale
-from backsim_core.codegen.kernel import compile_kernel, shared, varying
+from backsim_core.codegen.kernel import compile_kernel
+from backsim_core.codegen.sources import shared, varying
 from backsim_core.ir.expressions import Expr, substitute
 from backsim_core.model.model import slots
 from backsim_core.numerics import lanes

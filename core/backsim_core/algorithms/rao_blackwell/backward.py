@@ -25,8 +25,9 @@ from backsim_core.algorithms.smoothing.ffbsi import (
     RejectionSampler,
 )
 from backsim_core.algorithms.smoothing.history import Progress
-from backsim_core.codegen.kernel import Kernel, compile_kernel, varying
+from backsim_core.codegen.kernel import Kernel, compile_kernel
 from backsim_core.codegen.row_table import RowTable
+from backsim_core.codegen.sources import varying
 from backsim_core.model.model import Model, slots
 from backsim_core.numerics.arrays import workspace
 from backsim_core.numerics.running_moments import RunningMoments

@@ -15,8 +15,8 @@ from backsim_core.algorithms.rao_blackwell.steps import line_count, move
 from backsim_core.algorithms.smc import forward_loop as loop
 from backsim_core.algorithms.smc.forward_kernels import ForwardKernels, Mode, compile_move
 from backsim_core.algorithms.smc.forward_pass import FilterSettings, ForwardPass
-from backsim_core.codegen.kernel import shared, varying
 from backsim_core.codegen.row_table import RowTable
+from backsim_core.codegen.sources import shared, varying
 from backsim_core.errors import JobError
 from backsim_core.ir.expressions import leaves
 from backsim_core.model.distributions.entry import Noise

@@ -19,7 +19,7 @@ from backsim_core.algorithms.rao_blackwell.gaussians import (
     shock,
     triangular_root,
 )
-from backsim_core.codegen.kernel import POSITION
+from backsim_core.codegen.sources import POSITION
 from backsim_core.ir.expressions import (
     ONE,
     ZERO,

@@ -13,8 +13,9 @@ import numpy as np
 
 from backsim_core.algorithms.smc.forward_kernels import Move, compile_move
 from backsim_core.algorithms.smc.proposals import Propagator
-from backsim_core.codegen.kernel import Kernel, Source, compile_kernel, recurrent, shared, varying
+from backsim_core.codegen.kernel import Kernel, compile_kernel
 from backsim_core.codegen.row_table import RowTable
+from backsim_core.codegen.sources import Source, recurrent, shared, varying
 from backsim_core.ir.expressions import ZERO, Expr, frontier, is_nan, leaf, leaves, where
 from backsim_core.model.distributions.entry import Noise
 from backsim_core.model.model import Model, joint_log_density, slots

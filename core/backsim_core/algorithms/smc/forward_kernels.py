@@ -7,8 +7,9 @@ from enum import Enum, auto
 from functools import lru_cache
 
 from backsim_core.algorithms.smc.proposals import Propagator, Proposal
-from backsim_core.codegen.kernel import Kernel, Source, compile_kernel, shared, varying
+from backsim_core.codegen.kernel import Kernel, compile_kernel
 from backsim_core.codegen.row_table import RowTable
+from backsim_core.codegen.sources import Source, shared, varying
 from backsim_core.ir.expressions import ZERO, Expr, is_nan, leaves, where
 from backsim_core.model.distributions.entry import Noise
 from backsim_core.model.model import Model, slots

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from backsim_core.algorithms.smc.gaussian_fit import GaussianFit, fit_gaussian
-from backsim_core.codegen.kernel import POSITION
+from backsim_core.codegen.sources import POSITION
 from backsim_core.ir.derivatives import degrees
 from backsim_core.ir.expressions import (
     ZERO,

@@ -23,6 +23,7 @@ from backsim_core.algorithms.smc.forward_pass import FilterSettings, ForwardPass
 from backsim_core.errors import JobError
 from backsim_core.ir.expressions import ZERO, Expr, exp, is_nan, log, minimum, total, where
 from backsim_core.model.distributions.entry import Noise
+from backsim_core.model.looping import MOST_PROBED_DRAWS
 from backsim_core.model.model import Block, Draw, Model, joint_log_density, slots
 from backsim_core.model.unrolling import unroll
 from backsim_core.numerics.arrays import Floats, Indices
@@ -38,8 +39,6 @@ _WIDENED_AT_ONCE, _LEAST_MEMORY = 160, 20
 event counts as recent. Their product is the filter's size, so a larger one remembers for longer."""
 MATTERS = 0.01
 """A share of the distribution that, left out, can move a mean by several errors."""
-_MOST_DRAWS = 16
-"""In a row. With more, as in substeps, the mixture would be spread too thin to find anything."""
 _LEAST_PARTICLES, _MOST_PARTICLES, _WORK = 1024, 16_384, 2_000_000
 _MOST_LOOKS, _LEAST_ESS = 200, 10
 _CHANCES = 2.0 ** -np.arange(0.5, 64)
@@ -62,7 +61,7 @@ class RareEvents(NamedTuple):
 
 def can_have_rare_events(model: Model) -> bool:
     counts = [len(_candidates(block)) for block in (model.initial, model.transition)]
-    return 0 < max(counts) <= _MOST_DRAWS
+    return 0 < max(counts) <= MOST_PROBED_DRAWS
 
 
 def find_rare_events(

@@ -17,8 +17,8 @@ from backsim_core.algorithms.smc.proposals import Propagator, Proposal
 from backsim_core.algorithms.smoothing import redraw_loop as loop
 from backsim_core.algorithms.smoothing.backward_sampler import STEP, BackwardSampler
 from backsim_core.algorithms.smoothing.history import WORK_AT_ONCE, Progress
-from backsim_core.codegen.kernel import POSITION, varying
 from backsim_core.codegen.row_table import RowTable
+from backsim_core.codegen.sources import POSITION, varying
 from backsim_core.errors import ModelError
 from backsim_core.ir.expressions import Expr, leaf, substitute, where
 from backsim_core.model.distributions.entry import Noise

@@ -13,7 +13,7 @@ from backsim_core.algorithms.smc.proposals import (
     is_fully_adaptable,
 )
 from backsim_core.errors import JobError
-from backsim_core.methods.method import Method, Real
+from backsim_core.methods.method import Method, Real, require_each_draw
 from backsim_core.model.model import Model
 from backsim_core.model.structure import narrow_proposals
 from backsim_core.protocol.result import JobWarning
@@ -84,6 +84,11 @@ class FilterMethod(ProposalMethod):
 
     def wants_exact_proposal(self) -> bool:
         return self.auxiliary
+
+    def resolve(self, problem: Problem) -> Self:
+        if self.auxiliary:
+            require_each_draw(problem.model, "'auxiliary'")
+        return super().resolve(problem)
 
     def settings(self, particles: int) -> FilterSettings:
         return FilterSettings(

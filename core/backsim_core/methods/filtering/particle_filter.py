@@ -56,6 +56,7 @@ class ParticleFilter(ForwardMethod, Piloted):
     )
 
     tasks = ("filter",)
+    only_simulates = True
     warm_up: ClassVar[Sequence[Mapping[str, Any]]] = ({"particles": 16},)
 
     @classmethod

@@ -27,6 +27,7 @@ class If2(ParticleFit):
     cooling: Annotated[Real, Field(gt=0, le=1)] = Field(
         default=0.3, description="What is left of the random walk's size after 50 iterations."
     )
+    only_simulates = True
     first_stage: ClassVar[int] = 10
 
     @classmethod

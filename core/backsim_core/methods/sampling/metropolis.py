@@ -19,7 +19,14 @@ from backsim_core.errors import JobError
 from backsim_core.methods.filtering.options import FilterMethod
 from backsim_core.methods.filtering.particle_filter import ParticleFilter
 from backsim_core.methods.filtering.truncation import TruncationOptions
-from backsim_core.methods.method import Cost, Count, Findings, Method, Recommendation
+from backsim_core.methods.method import (
+    Cost,
+    Count,
+    Findings,
+    Method,
+    Recommendation,
+    require_each_draw,
+)
 from backsim_core.methods.pilot import PILOT_STREAM, FilterKind, FilterTrial, Piloted
 from backsim_core.methods.recommendations import if_no_transition_density
 from backsim_core.methods.sampling.chains import affordable_lengths
@@ -49,6 +56,8 @@ class ParticleMetropolis(RandomWalkMethod, FilterMethod, TruncationOptions, Pilo
         default=None, description="10 by default."
     )
 
+    only_simulates = True
+
     @classmethod
     def recommendation(cls, model: Model) -> Recommendation | None:
         return if_no_transition_density(model)
@@ -67,8 +76,11 @@ class ParticleMetropolis(RandomWalkMethod, FilterMethod, TruncationOptions, Pilo
 
     def resolve(self, problem: Problem) -> Self:
         method = super().resolve(problem)
+        if self.noise_correlation:
+            require_each_draw(problem.model, "'correlation'")
         if self.states != "backward":
             return method
+        require_each_draw(problem.model, "states: 'backward'")
         return method.with_truncation(problem).replaced(backward_paths=self.backward_paths or 10)
 
     def likelihood(self, forward: ForwardPass) -> Likelihood:

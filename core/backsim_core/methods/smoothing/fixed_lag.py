@@ -24,6 +24,7 @@ class FixedLag(MarginalSmoother):
         20, description="Later rows that inform each state. 0 gives the filter."
     )
 
+    only_simulates = True
     warm_up = ({"particles": 16},)
     collapse_remedy = "Use {}, or a shorter lag."
 

@@ -1,0 +1,161 @@
+"""The routines of threaded code. Each does one operation on a tile of places.
+
+    routine(instruction, registers, count, frame) -> the next instruction
+
+An instruction is a run of 64-bit words: the routine's address; two words for its result and for
+each operand, an offset into the registers and a step of 1 or, for a value that all places share,
+0; and then any constants. The frame holds the stream, the tile's first index, the flag for NaN,
+and each block's address and stride.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+from llvmlite import binding
+from llvmlite import ir as llvm
+
+from backsim_core.codegen.emitter import as_vector, emit, emit_draw, emit_interpolation
+from backsim_core.codegen.native import Native, finalise
+from backsim_core.numerics import simd, variates
+from backsim_core.numerics.simd import INT64, WIDTH, Vector
+
+WORDS, NUMBERS = INT64.as_pointer(), simd.DOUBLE.as_pointer()
+ROUTINE_TYPE = llvm.FunctionType(WORDS, [WORDS, NUMBERS, INT64, WORDS])
+STREAM, FIRST_INDEX, HAS_NAN, BLOCKS = range(4)
+"""Places in the frame."""
+_CONSTANTS = {"number": 1, "read": 2, "read_shared": 2, "write": 1, "repeat": 2}
+
+
+@lru_cache(maxsize=256)
+def routine(op: str, key: Any, operands: int) -> Native:
+    return finalise(_Routine(operands).write(op, key), "routine", key)
+
+
+class _Routine:
+    def __init__(self, operands: int) -> None:
+        self.module = llvm.Module()
+        function = llvm.Function(self.module, ROUTINE_TYPE, "routine")
+        builder = self.builder = llvm.IRBuilder(function.append_basic_block())
+        self.instruction, registers, count, self.frame = function.args
+        self.buffer = builder.alloca(simd.VECTOR, max(2, operands))
+        self.lines = [
+            (builder.gep(registers, [self._word(1 + 2 * k)]), self._word(2 + 2 * k))
+            for k in range(1 + operands)
+        ]
+        is_shared = builder.icmp_signed("==", self.lines[0][1], INT64(0))
+        self.count = builder.select(is_shared, INT64(WIDTH), count)
+        self.length = 1 + 2 * len(self.lines)
+
+    def write(self, op: str, key: Any) -> Any:
+        builder = self.builder
+        constants = [self._word(self.length + k) for k in range(_CONSTANTS.get(op, 0))]
+        onward = INT64(self.length + len(constants))
+        if op == "repeat":
+            onward = builder.select(self._turns_again(constants[0]), constants[1], onward)
+        elif op == "write":
+            self._write_out(self._line(INT64(0), constants[0], at_tile=True))
+        elif op == "variate" and key in variates.FILLERS:
+            binding.add_symbol(f"backsim_fill_{key}", variates.filler(key).address)
+            arguments = self._in_frame(INT64(STREAM)), self.lines[0][0], self.count
+            simd.call(builder, f"backsim_fill_{key}", llvm.VoidType(), *arguments)
+        else:
+            value = self._formula(op, key, constants)
+            self._each_vector(lambda index: self._store(self.lines[0][0], index, value(index)))
+        builder.ret(builder.gep(self.instruction, [onward]))
+        return self.module
+
+    def _formula(self, op: str, key: Any, constants: list[Any]) -> Callable[[Any], Any]:
+        """What can be worked out before the loop is; the rest is a function of its index."""
+        builder = self.builder
+        match op:
+            case "number":
+                return lambda _: self._spread(builder.bitcast(constants[0], simd.DOUBLE))
+            case "read_shared":
+                return lambda _: self._spread(
+                    builder.load(self._line(constants[0], constants[1], at_tile=False))
+                )
+            case "read":
+                line = self._line(constants[0], constants[1], at_tile=True)
+                return lambda index: Vector(builder, simd.load(builder, builder.gep(line, [index])))
+            case "position":
+                first = self._in_frame(INT64(FIRST_INDEX))
+                return lambda index: (
+                    simd.listed(builder, range(WIDTH))
+                    + self._spread(builder.sitofp(builder.add(first, index), simd.DOUBLE))
+                )
+            case "copy":
+                return lambda index: self._operands(index)[0]
+            case "interpolate":
+                return lambda index: emit_interpolation(key, self._operands(index)[0], self.buffer)
+            case "variate":
+                stream = self._in_frame(INT64(STREAM))
+                return lambda index: emit_draw(
+                    key, self._operands(index), self._active(index), stream, self.buffer
+                )
+        return lambda index: emit(op, self._operands(index))
+
+    def _turns_again(self, count: Any) -> Any:
+        """Its result is the loop's counter."""
+        builder, counter = self.builder, self.lines[0][0]
+        turns = Vector(builder, simd.load(builder, counter)) + 1.0
+        simd.store(builder, counter, turns.value)
+        return builder.fcmp_ordered("<", turns.lane(0), builder.sitofp(count, simd.DOUBLE))
+
+    def _write_out(self, line: Any) -> None:
+        builder = self.builder
+        flag = builder.gep(self.frame, [INT64(HAS_NAN)])
+
+        def write(index: Any) -> None:
+            [value] = self._operands(index)
+            self._store(line, index, value)
+            with builder.if_then((value.is_nan() & self._active(index)).any(), likely=False):
+                builder.store(INT64(1), flag)
+
+        self._each_vector(write)
+
+    def _each_vector(self, body: Callable[[Any], None]) -> None:
+        builder = self.builder
+        before, loop, after = (
+            builder.block,
+            builder.append_basic_block(),
+            builder.append_basic_block(),
+        )
+        builder.branch(loop)
+        builder.position_at_end(loop)
+        index = builder.phi(INT64)
+        body(index)
+        following = builder.add(index, INT64(WIDTH))
+        index.add_incoming(INT64(0), before)
+        index.add_incoming(following, builder.block)
+        builder.cbranch(builder.icmp_signed("<", following, self.count), loop, after)
+        builder.position_at_end(after)
+
+    def _operands(self, index: Any) -> list[Vector]:
+        builder = self.builder
+        addresses = (builder.gep(line, [builder.mul(index, step)]) for line, step in self.lines[1:])
+        return [Vector(builder, simd.load(builder, address)) for address in addresses]
+
+    def _store(self, line: Any, index: Any, value: Any) -> None:
+        simd.store(self.builder, self.builder.gep(line, [index]), as_vector(value).value)
+
+    def _active(self, index: Any) -> simd.Mask:
+        return simd.lanes_below(self.builder, index, self.count)
+
+    def _spread(self, number: Any) -> Vector:
+        return Vector(self.builder, simd.broadcast(self.builder, number))
+
+    def _word(self, place: int) -> Any:
+        return self.builder.load(self.builder.gep(self.instruction, [INT64(place)]))
+
+    def _in_frame(self, place: Any) -> Any:
+        return self.builder.load(self.builder.gep(self.frame, [place]))
+
+    def _line(self, block: Any, line: Any, at_tile: bool) -> Any:
+        builder = self.builder
+        place = builder.add(INT64(BLOCKS), builder.add(block, block))
+        address, stride = self._in_frame(place), self._in_frame(builder.add(place, INT64(1)))
+        offset = builder.mul(stride, line)
+        if at_tile:
+            offset = builder.add(offset, self._in_frame(INT64(FIRST_INDEX)))
+        return builder.gep(builder.inttoptr(address, NUMBERS), [offset])

@@ -1,0 +1,73 @@
+"""Threaded kernels against fused ones and against NumPy."""
+
+import numpy as np
+import pytest
+
+from backsim_core.codegen.fused import fused_kernel
+from backsim_core.codegen.kernel import Kernel, compile_kernel
+from backsim_core.codegen.sources import POSITION, shared, varying
+from backsim_core.codegen.threaded import TILE, threaded_kernel
+from backsim_core.ir.expressions import apply, as_expr, leaf, variate, where
+from backsim_core.ir.loops import TURN, Loop
+from backsim_core.numerics.arrays import workspace
+from backsim_core.numerics.streams import new_stream
+from tests.core.support import assert_mean
+
+X, Y, A = leaf("previous", 0), leaf("previous", 1), leaf("parameter", "a")
+SOURCES = varying([X, Y]), shared([A])
+ARITIES = {
+    "add": 2,
+    "multiply": 2,
+    "divide": 2,
+    "less": 2,
+    "and": 2,
+    "max": 2,
+    "exp": 1,
+    "where": 3,
+}
+
+
+def run(kernel, outputs, count):
+    lines, out = workspace(2, count), workspace(outputs, count)
+    lines[:] = np.nan
+    lines[:, :count] = np.random.default_rng(1).normal(size=(2, count))
+    has_nan = kernel.bind(count, out, lines, np.full((1, 8), 0.7), stream=new_stream(1))()
+    return lines[:, :count], out[:, :count], has_nan
+
+
+@pytest.mark.parametrize(("seed", "count"), enumerate([1, 7, TILE, TILE + 1, 3 * TILE + 9]))
+def test_a_random_graph_gives_the_same_bits_either_way(seed, count):
+    random, nodes = np.random.default_rng(seed), [X, Y, A, POSITION, as_expr(0.3)]
+    for op in random.choice(list(ARITIES), 60):
+        nodes.append(apply(op, *(nodes[k] for k in random.integers(len(nodes), size=ARITIES[op]))))
+    outputs = (*nodes[::4], *nodes[-3:])
+    fused, threaded = (
+        run(Kernel(write(outputs, SOURCES)), len(outputs), count)
+        for write in (fused_kernel, threaded_kernel)
+    )
+    np.testing.assert_array_equal(threaded[1], fused[1])
+    assert threaded[2] == fused[2] == np.isnan(fused[1]).any()
+
+
+@pytest.mark.parametrize("turns", [1, 2, 13])
+def test_a_loop_moves_all_its_carried_values_at_once(turns):
+    p, q, r, held = (leaf("inner", k) for k in range(4))
+    loop = Loop(turns, [p, q, r, held], [where(TURN < 5, held * p + r, -p) + TURN, p, q])
+    results = loop.run(0, [X, Y, 0.5, A * Y])
+    (x, y), found, _ = run(compile_kernel([*results, X], *SOURCES), 4, TILE + 5)
+    now = x, y, np.full_like(x, 0.5)
+    for turn in range(turns):
+        now = (0.7 * y * now[0] + now[2] if turn < 5 else -now[0]) + turn, now[0], now[1]
+    np.testing.assert_allclose(found, [*now, x], rtol=1e-12)
+
+
+def test_each_turn_and_each_run_draws_afresh():
+    sums = [leaf("inner", k) for k in range(3)]
+    draws = variate("normal", 1), variate("uniform", 2) - 0.5, variate("poisson", 3, 2) - 2
+    loop = Loop(25, sums, [total + draw for total, draw in zip(sums, draws, strict=True)])
+    outputs = [*loop.run(0, [0, 0, 0]), *loop.run(1, [0, 0, 0])]
+    found = run(compile_kernel(outputs, *SOURCES), 6, 20_001)[1]
+    for first, second, variance in zip(found, found[3:], (1, 1 / 12, 2), strict=False):
+        assert_mean(first, 0)
+        assert_mean(first**2, 25 * variance)
+        assert_mean(first * second, 0)
