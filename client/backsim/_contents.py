@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Arrays = dict[str, NDArray[Any]]
-_SERIES = ("states", "observations", "predictions")
+_SERIES = ("states", "outputs", "observations", "predictions")
 
 
 class Contents:
@@ -33,12 +33,14 @@ class Contents:
         self.log_likelihood_se: float | None = fields.get("log_likelihood_se")
         self.parameters: dict[str, dict[str, Any]] = fields.get("parameters", {})
         self.states: dict[str, dict[str, Any]] = _with_arrays(fields.get("states", {}))
+        self.outputs: dict[str, dict[str, Any]] = _with_arrays(fields.get("outputs", {}))
         self.observations: dict[str, dict[str, Any]] = _with_arrays(fields.get("observations", {}))
         self.predictions: dict[str, dict[str, Any]] = _with_arrays(fields.get("predictions", {}))
         self.forecast: dict[str, Any] = {
             key: part if key == "time" else _with_arrays(part)
             for key, part in fields.get("forecast", {}).items()
         }
+        self.axes: dict[str, list[dict[str, Any]]] = fields.get("axes", {})
         self.diagnostics: dict[str, Any] = fields["diagnostics"]
         self.warnings: list[dict[str, str]] = fields["warnings"]
         self.timing: dict[str, float] = fields["timing"]

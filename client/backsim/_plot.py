@@ -11,23 +11,31 @@ from backsim._errors import BacksimError, optional
 from backsim._summary import state_title
 from backsim._tables import time_axis
 from backsim_core.errors import suggestion
+from backsim_core.report.arrays import LARGE, DrawsByEntry, grouped, key_of
+from backsim_core.report.parameters import interval_of
 from backsim_core.report.tables import forecast_series, is_single_run
 
 _PAST, _AHEAD, _DATA = "#0072b2", "#d55e00", "#222222"
-_MOST_PANELS = 24
+_MOST_PANELS, _MOST_LABELS = 24, 8
 
 
 def draw(result: Contents, names: Sequence[str]) -> Any:
     pyplot = optional("matplotlib.pyplot", "plot")
     data, _ = data_of(result)
-    series = list(dict.fromkeys([*data, *result.observations, *result.states]))
+    series = list(dict.fromkeys([*data, *result.observations, *result.states, *result.outputs]))
     known = [*series, *result.parameters]
+    _, arrays = grouped(result.axes, known)
     for name in names:
-        if name not in known:
-            hint = suggestion(name, known) or f" It has {', '.join(known)}."
+        if name not in known and name not in arrays:
+            wholes = _wholes(known)
+            hint = suggestion(name, [*known, *arrays]) or f" It has {', '.join(wholes)}."
             raise ValueError(f"The result has no {name!r} to plot.{hint}")
     # One draw of a parameter makes no picture.
-    shown = names or (series if is_single_run(result.task, result.method) else known)
+    asked = names or _wholes(series if is_single_run(result.task, result.method) else known)
+    shown = _panels(asked, arrays, LARGE)
+    if len(shown) > _MOST_PANELS:
+        shown = _panels(asked, arrays, 1)
+    series += [name for name, entries in arrays.items() if entries[0] in series]
     if not shown:
         raise BacksimError("no_such_table", "This result has only its log-likelihood.")
     if not names and len(shown) > _MOST_PANELS:
@@ -40,7 +48,12 @@ def draw(result: Contents, names: Sequence[str]) -> Any:
     for row, name in enumerate(shown):
         if name in series:
             shared = figure.add_subplot(grid[row, :], sharex=shared)
-            _series(shared, result, name, data.get(name))
+            if name in arrays:
+                _heat_map(shared, result, name, arrays[name], data)
+            else:
+                _series(shared, result, name, data.get(name))
+        elif name in arrays:
+            _intervals(figure.add_subplot(grid[row, :]), result, name, arrays[name])
         elif result.task == "fit":
             _estimate(figure.add_subplot(grid[row, :]), result, name)
         else:
@@ -50,10 +63,72 @@ def draw(result: Contents, names: Sequence[str]) -> Any:
     return figure
 
 
+def _wholes(names: Sequence[str]) -> list[str]:
+    return list(dict.fromkeys(name.partition("[")[0] for name in names))
+
+
+def _panels(names: Sequence[str], arrays: dict[str, list[str]], most: int) -> list[str]:
+    """An array of up to `most` entries has a panel for each, and a larger one a single panel."""
+    small = {name: entries for name, entries in arrays.items() if len(entries) <= most}
+    return [panel for name in names for panel in small.get(name, [name])]
+
+
+def _title(axes: Any, name: str) -> None:
+    # A label may hold dollar signs, which matplotlib would read as mathematics.
+    axes.set_title(name, loc="left", fontweight="bold", parse_math=False)
+
+
+def _label_entries(axis: Any, entries: list[str]) -> None:
+    places = range(0, len(entries), -(-len(entries) // _MOST_LABELS))
+    axis.set_ticks(places, [key_of(entries[k])[:16] for k in places], parse_math=False)
+
+
+def _heat_map(
+    axes: Any, result: Contents, name: str, entries: list[str], data: dict[str, Any]
+) -> None:
+    summaries, ahead = result.states | result.outputs, forecast_series(result.forecast)
+    is_data, summaries = entries[0] in data, summaries | result.observations
+    values = np.array([data[e] if is_data else summaries[e]["mean"] for e in entries])
+    later = result.forecast["time"] if entries[0] in ahead else []
+    time, rows = time_axis(result.time + later), len(result.time)
+    if len(time) > rows:
+        values = np.hstack([values, [ahead[entry]["mean"] for entry in entries]])
+        divide = time[rows - 1] + (time[rows] - time[rows - 1]) / 2
+        axes.axvline(divide, color=_DATA, linestyle="--", linewidth=1)
+    mesh = axes.pcolormesh(time, range(len(entries)), values, shading="nearest", rasterized=True)
+    axes.figure.colorbar(mesh, cax=axes.inset_axes([1.01, 0, 0.015, 1]))
+    axes.invert_yaxis()
+    _label_entries(axes.yaxis, entries)
+    _label_time(axes, result, time)
+    _title(axes, name)
+    remark = ("data" if is_data else "mean") + ", then the forecast's mean" * (len(time) > rows)
+    axes.set_title(remark, loc="right", fontsize=9)
+
+
+def _intervals(axes: Any, result: Contents, name: str, entries: list[str]) -> None:
+    low, centre, high = np.transpose([interval_of(result.parameters[entry]) for entry in entries])
+    axes.vlines(range(len(entries)), low, high, color=_PAST, linewidth=1.2)
+    axes.plot(centre, ".", color=_DATA, markersize=4)
+    _label_entries(axes.xaxis, entries)
+    _title(axes, name)
+    axes.set_title(
+        f"{'estimate' if result.task == 'fit' else 'median'}, 95%", loc="right", fontsize=9
+    )
+
+
+def _label_time(axes: Any, result: Contents, time: Any) -> None:
+    if time.dtype.kind == "M":
+        dates = optional("matplotlib.dates", "plot")
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    elif time.dtype.kind == "i":
+        axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set_xlabel(result.request.get("time") or "row", parse_math=False)
+
+
 def _series(axes: Any, result: Contents, name: str, observed: Any) -> None:
     time = time_axis(result.time)
-    if name in result.states:
-        _band(axes, time, result.states[name], _PAST, state_title(result.task).split()[0].lower())
+    if summary := result.states.get(name) or result.outputs.get(name):
+        _band(axes, time, summary, _PAST, state_title(result.task).split()[0].lower())
     elif name in result.observations:
         label = "simulated" if result.task == "simulate" else "fitted"
         _band(axes, time, result.observations[name], _PAST, label)
@@ -64,13 +139,8 @@ def _series(axes: Any, result: Contents, name: str, observed: Any) -> None:
         axes.plot(time, observed, ".", color=_DATA, markersize=size, label="data")
     if ahead := forecast_series(result.forecast).get(name):
         _band(axes, time_axis(result.forecast["time"]), ahead, _AHEAD, "forecast")
-    if time.dtype.kind == "M":
-        dates = optional("matplotlib.dates", "plot")
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
-    elif time.dtype.kind == "i":
-        axes.xaxis.get_major_locator().set_params(integer=True)
-    axes.set_title(name, loc="left", fontweight="bold")
-    axes.set_xlabel(result.request.get("time") or "row", parse_math=False)
+    _label_time(axes, result, time)
+    _title(axes, name)
     axes.margins(x=0.01)
     legend = axes.legend(
         loc="lower right",
@@ -96,13 +166,14 @@ def _band(axes: Any, time: Any, summary: dict[str, Any], colour: str, label: str
 
 def _posterior(pair: list[Any], result: Contents, name: str) -> None:
     density, trace = pair
-    chains, summary = result.arrays[f"parameters/{name}"], result.parameters[name]
+    chains = DrawsByEntry(result.axes, result.arrays)[f"parameters/{name}"]
+    summary = result.parameters[name]
     # A heavy tail would leave the bulk in one bar.
     reach = np.quantile(chains, [0.001, 0.999])
     density.hist(chains.ravel(), bins=40, range=tuple(reach), density=True, color=_PAST, alpha=0.5)
     for level, value in summary["quantiles"].items():
         density.axvline(value, color=_DATA, linewidth=1, linestyle="-" if level == "0.5" else ":")
-    density.set_title(name, loc="left", fontweight="bold")
+    _title(density, name)
     density.set_title("median, 95%", loc="right", fontsize=9)
     density.set_yticks([])
     trace.plot(np.transpose(chains), linewidth=0.4, alpha=0.7)
@@ -115,9 +186,9 @@ def _estimate(axes: Any, result: Contents, name: str) -> None:
     estimate, reach = found["estimate"], 1.96 * found.get("se", 0)
     axes.axhspan(estimate - reach, estimate + reach, color=_PAST, alpha=0.2, linewidth=0)
     axes.axhline(estimate, color=_PAST, linewidth=1.2)
-    iterates = result.arrays.get(f"iterates/{name}", ())
+    iterates = DrawsByEntry(result.axes, result.arrays).get(f"iterates/{name}", ())
     axes.plot(iterates, ".-" if len(iterates) < 100 else "-", color=_DATA, linewidth=0.8)
-    axes.set_title(name, loc="left", fontweight="bold")
+    _title(axes, name)
     axes.set_title(
         "iterates, and the estimate" + " ± 1.96 se" * bool(reach), loc="right", fontsize=9
     )

@@ -27,8 +27,8 @@ class Result(Contents):
         """One of the result's tables as a data frame.
 
         Args:
-            table: `parameters`, `states`, `observations`, `predictions`, `forecast` or `draws`.
-                The default is the first of these that the result has.
+            table: `parameters`, `states`, `outputs`, `observations`, `predictions`, `forecast` or
+                `draws`. The default is the first of these that the result has.
         """
         return _tables.as_frame(self, table)
 
@@ -41,7 +41,7 @@ class Result(Contents):
         return as_tree(self)
 
     def plot(self, *names: str) -> Any:
-        """Draw the named observations, states and parameters, or all; return the figure."""
+        """Draw the named series, parameters, arrays or entries, or all; return the figure."""
         return draw(self, names)
 
     def report(self, path: FilePath) -> None:

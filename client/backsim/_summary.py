@@ -3,9 +3,11 @@
 import math
 import textwrap
 from collections.abc import Sequence
+from functools import partial
 from html import escape
 from typing import Any, NamedTuple
 
+from backsim_core.report.arrays import LARGE, Axes, grouped
 from backsim_core.report.tables import flatten, forecast_series, is_single_run
 
 _WIDTH = 100
@@ -64,14 +66,16 @@ def aligned(table: Sequence[list[str]]) -> list[str]:
 def _sections(result: dict[str, Any]) -> list[_Section]:
     time, forecast = result["time"], result.get("forecast", {})
     kind = "Simulated" if result["task"] == "simulate" else "Fitted"
+    series = partial(_series, result.get("axes", {}))
     sections = [
         _Section(_heading(result)),
         _Section(_log_likelihood(result)),
         _parameters(result.get("parameters", {}), is_single_run(result["task"], result["method"])),
-        _series(state_title(result["task"]), result.get("states", {}), time),
-        _series(f"{kind} observations", result.get("observations", {}), time),
+        series(state_title(result["task"]), result.get("states", {}), time),
+        series("Outputs", result.get("outputs", {}), time),
+        series(f"{kind} observations", result.get("observations", {}), time),
         _coverage(result.get("predictions", {})),
-        _series("Forecast", forecast_series(forecast), forecast.get("time", [])),
+        series("Forecast", forecast_series(forecast), forecast.get("time", [])),
         _Section([f"Warning ({item['code']}): {item['message']}" for item in result["warnings"]]),
     ]
     return [section for section in sections if section.lines]
@@ -104,10 +108,13 @@ def _parameters(parameters: dict[str, Any], are_single: bool) -> _Section:
     return _Section(["Parameters"], _table([""], rows)) if rows else _Section([])
 
 
-def _series(title: str, series: dict[str, Any], time: list[Any]) -> _Section:
+def _series(axes: Axes, title: str, series: dict[str, Any], time: list[Any]) -> _Section:
     if not series:
         return _Section([])
     shown = sorted({round(k * (len(time) - 1) / (_ROWS_SHOWN - 1)) for k in range(_ROWS_SHOWN)})
+    large = [entries for entries in grouped(axes, series)[1].values() if len(entries) > LARGE]
+    unlisted = {entry for entries in large for entry in entries[1:-1]}
+    series = {name: summary for name, summary in series.items() if name not in unlisted}
     if not any(any(summary["sd"]) for summary in series.values()):
         # One trajectory: every statistic would repeat the same number.
         series = {name: {"value": summary["mean"]} for name, summary in series.items()}
@@ -118,6 +125,7 @@ def _series(title: str, series: dict[str, Any], time: list[Any]) -> _Section:
     ]
     if len(shown) < len(time):
         title += f" ({len(shown)} of {len(time)} rows)"
+    title += ", with the first and last entry of each large array" * bool(large)
     return _Section([title], _table(["", "time"], rows))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from backsim._contents import Contents
 from backsim._errors import BacksimError, optional
+from backsim_core.report.arrays import DrawsByEntry
 from backsim_core.report.tables import SUMMARIES, Table, as_csv, summary_table
 
 TABLES = (*SUMMARIES, "draws")
@@ -57,6 +58,7 @@ def _choose(result: Contents, name: str | None) -> tuple[str, Table]:
 
 
 def _draws(result: Contents) -> Table:
-    draws = np.stack([result.arrays[f"parameters/{name}"] for name in result.parameters], axis=-1)
+    arrays = DrawsByEntry(result.axes, result.arrays)
+    draws = np.stack([arrays[f"parameters/{name}"] for name in result.parameters], axis=-1)
     rows = [[*place, *draws[place].tolist()] for place in np.ndindex(draws.shape[:2])]
     return ["chain", "draw", *result.parameters], rows

@@ -18,12 +18,14 @@ from numba.core.event import install_timer
 from backsim_core import __version__
 from backsim_core.engine.preparation import Job, prepare
 from backsim_core.engine.progress import Span, span_of
+from backsim_core.engine.stacking import axes_field, stacked
 from backsim_core.errors import JobError
 from backsim_core.methods.method import Extendable, Findings, NextRound
 from backsim_core.methods.registry import METHODS
 from backsim_core.predictive.checks import add_checks
 from backsim_core.predictive.clamping import clamping_warnings
 from backsim_core.predictive.forecast import add_forecast
+from backsim_core.predictive.outputs import add_outputs
 from backsim_core.predictive.rare_events import rare_event_warnings
 from backsim_core.predictive.unidentified import hide_unidentified
 from backsim_core.protocol.budget import Budget
@@ -61,6 +63,8 @@ def conclude(job: Job, outputs: Sequence[Sequence[Arrays]], timing: Timing) -> O
         findings = job.method.combine(job.problem, units)
         if isinstance(findings, Findings):
             _add_predictions(job, findings)
+            add_outputs(job.problem, findings)
+            findings.arrays = stacked(job.problem, findings.arrays)
     if isinstance(findings, NextRound):
         return findings._replace(timing=timings[0])
     result = JobResult(
@@ -69,6 +73,7 @@ def conclude(job: Job, outputs: Sequence[Sequence[Arrays]], timing: Timing) -> O
         version=__version__,
         method=job.method.model_dump(exclude_none=True),
         time=list(job.problem.series.labels),
+        axes=axes_field(job.problem.model, findings.fields),
         warnings=job.warnings + findings.warnings,
         timing=vars(timing + timings[0]),  # type: ignore[arg-type]
         **findings.fields,

@@ -35,6 +35,9 @@ from backsim_core.protocol.result import JobWarning
 
 _NO_LIMITS = Limits(*[2**200] * len(fields(Limits)))
 
+_FITTED_PATHS, _MOST_POOLS = 1000, 256
+"""About the most paths that a fit stores, and the most runs whose summaries are held apart."""
+
 
 @dataclass(frozen=True)
 class Job:
@@ -156,7 +159,7 @@ def _read_future(
     numbers = (
         horizon
         * max(count, forecast_draws(model, horizon))
-        * (model.slot_count + len(model.observed))
+        * (model.slot_count + len(model.observed) + len(model.outputs))
     )
     _hold_to_memory(32 * numbers, "Lower 'horizon'", limits)
     future = future_columns(model, request.time, request.future or {}, horizon)
@@ -211,7 +214,7 @@ def _read_data(
 def _hold_to_limits(method: Method, problem: Problem, limits: Limits) -> None:
     cost = method.cost(problem)
     remedy = f"Lower {cost.remedy}, or send fewer rows"
-    _hold_to_memory(cost.memory_bytes, remedy, limits)
+    _hold_to_memory(cost.memory_bytes + _output_bytes(method, problem), remedy, limits)
     work = cost.work
     if substep := problem.model.substep:
         work *= max(1, substep.operations / Limits.max_expanded_size)
@@ -221,6 +224,17 @@ def _hold_to_limits(method: Method, problem: Problem, limits: Limits) -> None:
             f"The job needs about {work:.2g} particle-steps, over max_work "
             f"({limits.max_work:.2g}). {remedy}.",
         )
+
+
+def _output_bytes(method: Method, problem: Problem) -> float:
+    """Kept out of a method's own cost, by which it may size its work and so change its draws."""
+    options = method.model_dump()
+    paths = options.get("trajectories") or (_FITTED_PATHS if problem.task == "fit" else 0)
+    runs = min(options.get("replicates") or 1, _MOST_POOLS)
+    rows_held = 4 + min(options.get("lag", 0), problem.series.steps)
+    per_row = 400 + 200 * runs + 24 * paths
+    each = problem.series.steps * per_row + 8 * rows_held * (options.get("particles") or 0)
+    return float(len(problem.model.outputs) * each)
 
 
 def _hold_to_memory(needed: float, remedy: str, limits: Limits) -> None:
@@ -234,7 +248,8 @@ def _hold_to_memory(needed: float, remedy: str, limits: Limits) -> None:
 
 def _time_warnings(problem: Problem) -> list[JobWarning]:
     series = problem.series
-    if not series.is_uneven or column("dt") in problem.model.columns_read:
+    # An output that reads dt does not make the states move by it.
+    if not series.is_uneven or column("dt") in replace(problem.model, outputs=()).columns_read:
         return []
     message = (
         f"The gaps in '{series.time_column}' differ, but the model never reads dt, so each row "

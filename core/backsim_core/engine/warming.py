@@ -16,6 +16,8 @@ transition:
   x ~ Normal(x[t-1], drift)
 observation:
   y ~ Normal(x, 0.5)
+outputs:
+  size = abs(x)
 """
 _REGIMES = _LEVEL.replace("x ~ Normal(0, 1)", "x ~ Bernoulli(0.5)").replace(
     "Normal(x[t-1], drift)", "Bernoulli(0.2 + 0.6 * x[t-1])"

@@ -5,10 +5,12 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from backsim_core.algorithms.problem import Problem
 from backsim_core.algorithms.reports import Reports
 from backsim_core.algorithms.statistics import statistics_of
 from backsim_core.data.series import Series
 from backsim_core.errors import JobError
+from backsim_core.model.model import Model
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.moments import QUANTILES
 from backsim_core.protocol.checkpoints import Arrays
@@ -41,6 +43,64 @@ def summarise(
         for name, line in zip(names, errors.T, strict=True):
             summaries[name]["mcse"] = line.tolist()
     return summaries
+
+
+def summarise_outputs(
+    model: Model,
+    statistics: Annotated[Floats, "row output statistic"],
+    errors: Annotated[Floats, "row output"] | None = None,
+) -> dict[str, Any] | None:
+    """Like `summarise`, but null where an output is undefined, which must not cost the job."""
+    summaries: dict[str, Any] = {}
+    for which, name in enumerate(model.output_names):
+        is_defined = np.isfinite(statistics[:, which]).all(axis=1)
+        mean, variance, *rest = statistics[:, which].T
+        lines = [mean, np.sqrt(variance), *rest]
+        if errors is not None and np.isfinite(errors[is_defined, which]).all():
+            lines.append(errors[:, which])
+        cells = np.array(lines, dtype=object)
+        cells[:, ~is_defined] = None
+        means, sds, *others = cells.tolist()
+        quantiles = dict(zip(map(str, QUANTILES), others, strict=False))
+        summaries[name] = {"mean": means, "sd": sds, "quantiles": quantiles}
+        summaries[name].update(zip(["mcse"], others[len(QUANTILES) :], strict=False))
+    return summaries or None
+
+
+def summarise_normal_outputs(
+    model: Model, found: Annotated[Floats, "row output statistic"]
+) -> dict[str, Any] | None:
+    """From `normal_output_statistics`. An exact output has no `mcse`, like an exact state."""
+    errors = found[..., -1]
+    return summarise_outputs(
+        model, found[..., :-1], np.where((errors > 0).any(axis=0), errors, np.nan)
+    )
+
+
+def states_and_outputs(
+    problem: Problem,
+    statistics: Annotated[Floats, "row name statistic"],
+    errors: Annotated[Floats, "row name"] | None = None,
+) -> dict[str, Any]:
+    """These two fields of a result, from lines that hold the states and then the outputs."""
+    model = problem.model
+    own, rest = np.split(statistics, [len(model.states)], axis=1)
+    of_states, of_outputs = (None, None) if errors is None else np.hsplit(errors, [own.shape[1]])
+    return {
+        "states": summarise(model.states, own, problem.series, of_states),
+        "outputs": summarise_outputs(model, rest, of_outputs),
+    }
+
+
+def stored_summaries(problem: Problem, found: Arrays) -> dict[str, Any]:
+    """The same two fields, from the states' `statistics` and any `outputs` of a Kalman filter."""
+    model, rows = problem.model, slice(problem.series.first_step, None)
+    fields: dict[str, Any] = {
+        "states": summarise(model.states, found["statistics"][rows], problem.series)
+    }
+    if "outputs" in found:
+        fields["outputs"] = summarise_normal_outputs(model, found["outputs"][rows])
+    return fields
 
 
 def summarise_draws(name: str, draws: Floats) -> PosteriorSummary:

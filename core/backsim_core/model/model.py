@@ -336,5 +336,9 @@ class Model:
         return moved.union(*(values for values in tied if not moved.isdisjoint(values)))
 
     @property
+    def output_names(self) -> list[str]:
+        return [output.name for output in self.outputs]
+
+    @property
     def parameter_leaves(self) -> list[Expr]:
         return [leaf("parameter", name) for name in self.parameters]

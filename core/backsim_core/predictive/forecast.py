@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from backsim_core.algorithms.kalman.kalman import Kalman
+from backsim_core.algorithms.outputs import normal_output_statistics, output_values
 from backsim_core.algorithms.problem import Problem
 from backsim_core.algorithms.smc.forward_loop import ESS
 from backsim_core.algorithms.smc.simulation import Simulation
@@ -13,7 +14,12 @@ from backsim_core.algorithms.statistics import normal_statistics, statistics_of
 from backsim_core.data.series import Series
 from backsim_core.methods.filtering.diagnostics import collapse_warnings
 from backsim_core.methods.method import Findings
-from backsim_core.methods.summaries import by_name, summarise
+from backsim_core.methods.summaries import (
+    by_name,
+    summarise,
+    summarise_normal_outputs,
+    summarise_outputs,
+)
 from backsim_core.model.linear import not_linear_gaussian
 from backsim_core.model.model import Model
 from backsim_core.numerics.arrays import Floats
@@ -54,39 +60,39 @@ def add_forecast(problem: Problem, ahead: Series, findings: Findings) -> None:
         if problem.task == "simulate"
         else {}
     )
-    simulation.stand_at(
-        series.steps,
-        ends[:, chosen],
-        {name: draws[chosen] for name, draws in varying.items()},
-        earlier,
-    )
+    of_paths = {name: draws[chosen] for name, draws in varying.items()}
+    simulation.stand_at(series.steps, ends[:, chosen], of_paths, earlier)
     paths = simulation.run(stream, series.steps, lambda share: None)
     statistics = statistics_of(paths)
     reads_its_past = any(
         node.key[0] in model.observed and node.key[1] for node in model.columns_read
     )
+    longer, states = replace(fixed, series=ahead), len(model.states)
+    derived = output_values(longer, series.steps, paths[:, :states], of_paths)
+    outputs = summarise_outputs(model, statistics_of(derived))
     if (
         not varying
         and problem.task != "simulate"
         and not reads_its_past
         and is_linear_gaussian(model)
     ):
-        statistics = _exact_statistics(replace(fixed, series=ahead), series, stream)
+        statistics, of_outputs = _exact_statistics(longer, series, stream)
+        outputs = summarise_normal_outputs(model, of_outputs)
     future = replace(
         ahead, first_step=0, labels=ahead.labels[series.rows :], rows_before=series.rows
     )
-    summary: dict[str, Any] = {"time": list(future.labels)}
-    states = len(model.states)
+    summary: dict[str, Any] = {"time": list(future.labels), "outputs": outputs}
+    stride = 1 if problem.task == "simulate" else max(1, count // _STORED_DRAWS)
     drawn = [states + model.observed.index(name) for name in model.drawn_columns]
     for group, names, lines in (
         ("states", model.states, list(range(states))),
         ("observations", model.drawn_columns, drawn),
     ):
         summary[group] = summarise(names, statistics[:, lines], future)
-        stored = paths[
-            :, lines, :: 1 if problem.task == "simulate" else max(1, count // _STORED_DRAWS)
-        ]
+        stored = paths[:, lines, ::stride]
         findings.arrays |= by_name(f"forecast/{group}", names, stored.transpose(1, 2, 0))
+    stored = derived[..., ::stride].transpose(1, 2, 0)
+    findings.arrays |= by_name("forecast/outputs", model.output_names, stored)
     findings.fields["forecast"] = summary
 
 
@@ -134,12 +140,16 @@ def _disagrees(problem: Problem, findings: Findings, ends: Annotated[Floats, "sl
     return False
 
 
-def _exact_statistics(problem: Problem, series: Series, stream: Stream) -> Floats:
-    """With the observations missing, the Kalman filter's states are the forecast."""
+def _exact_statistics(problem: Problem, series: Series, stream: Stream) -> tuple[Floats, Floats]:
+    """With the observations missing, the Kalman filter's states are the forecast.
+
+    The statistics of the states and observations, and those of the outputs.
+    """
     kalman = Kalman(problem)
     kalman.filter()
     means, factors = kalman.filtered_factors(np.arange(series.steps, problem.series.steps))
     states = normal_statistics(means, (factors**2).sum(axis=-1))[:, : len(problem.model.states)]
     with np.errstate(all="ignore"):
         observations = exact_predictions(problem, kalman, stream).statistics[series.rows :]
-    return np.concatenate([states, observations], axis=1)
+    outputs = normal_output_statistics(problem, series.steps, means, factors)
+    return np.concatenate([states, observations], axis=1), outputs

@@ -38,10 +38,28 @@ class PredictionSummary(ObservationSummary):
     )
 
 
+class OutputSummary(_Finite):
+    """One value a row for each statistic, or null at a row where the output is undefined."""
+
+    mean: list[float | None]
+    sd: list[float | None]
+    quantiles: dict[str, list[float | None]] = Field(description="At 0.025, 0.5 and 0.975.")
+    mcse: list[float | None] | None = Field(
+        None, description="Monte Carlo standard error of the mean."
+    )
+
+
+class ArrayAxis(_Finite):
+    size: int
+    dimension: str | None = None
+    labels: list[str] | None = Field(None, description="Left out where entries go by number.")
+
+
 class Forecast(_Finite):
     time: list[TimeLabel]
     states: dict[str, SeriesSummary]
     observations: dict[str, SeriesSummary]
+    outputs: dict[str, OutputSummary] | None = None
 
 
 class PosteriorSummary(_Finite):
@@ -85,6 +103,7 @@ class JobResult(_Finite):
     log_likelihood: float | None = None
     log_likelihood_se: float | None = None
     states: dict[str, SeriesSummary] | None = None
+    outputs: dict[str, OutputSummary] | None = None
     parameters: dict[str, PosteriorSummary] | dict[str, Estimate] | None = None
     observations: dict[str, ObservationSummary] | None = Field(
         None, description="Simulated, or else fitted: given all the data, missing values included."
@@ -93,6 +112,9 @@ class JobResult(_Finite):
         None, description="Of each row's observations, from the rows before it."
     )
     forecast: Forecast | None = None
+    axes: dict[str, list[ArrayAxis]] | None = Field(
+        None, description="Of each of the model's arrays. Its draws have these axes last."
+    )
     diagnostics: dict[str, Any]
     warnings: list[JobWarning]
     timing: TimingSummary

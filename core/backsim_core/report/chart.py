@@ -16,7 +16,8 @@ class Chart:
     A long series is cut into `detail` strips, and each keeps its extremes, so no spike is lost.
     """
 
-    def __init__(self, x: Axis, y: Axis, detail: int = 700) -> None:
+    def __init__(self, x: Axis, y: Axis, detail: int = 700, has_rules: bool = True) -> None:
+        self._has_rules, self._box = has_rules, f"0 0 {_WIDTH} {_HEIGHT}"
         self._x, self._y, self._detail = x, y, detail
         self._marks: list[Markup] = []
 
@@ -62,12 +63,17 @@ class Chart:
     def shade_from(self, x: float) -> None:
         self.box("ahead", x, self._x.high, self._y.low, self._y.high)
 
+    def picture(self, box: str, marks: list[Markup]) -> None:
+        """Fill the chart with marks that have coordinates of their own, in place of any others."""
+        self._box, self._marks = box, marks
+
     def svg(self, title: str) -> Markup:
         """The labels hang outside, to the left and below."""
         parts = []
         for value, label in self._y.ticks:
             place = f"{100 - 100 * self._y.share(value):.2f}%"
-            parts.append(tag("line", "rule", x2="100%", y1=place, y2=place))
+            if self._has_rules:
+                parts.append(tag("line", "rule", x2="100%", y1=place, y2=place))
             parts.append(tag("text", "y", label, x=-6, y=place, dy=4))
         parts.append(tag("line", "axis", x2="100%", y1="100%", y2="100%"))
         for value, label in self._x.ticks:
@@ -77,14 +83,13 @@ class Chart:
                 tag("line", "axis", **ends),
                 tag("text", "x", label, x=place, y="100%", dy=18),
             ]
-        box = f"0 0 {_WIDTH} {_HEIGHT}"
-        marks = tag("svg", "marks", *self._marks, viewBox=box, preserveAspectRatio="none")
+        marks = tag("svg", "marks", *self._marks, viewBox=self._box, preserveAspectRatio="none")
         return tag("svg", "chart", *parts, marks, role="img", aria_label=title)
 
-    def figure(self, title: str, remark: str = "") -> Markup:
+    def figure(self, title: str, remark: str = "", *key: Markup) -> Markup:
         longest = max((len(label) for _, label in self._y.ticks), default=0)
         room = "roomy" if longest > 9 else "wider" if longest > 5 else ""
-        caption = tag("figcaption", "", tag("b", "", title), f" {remark}")
+        caption = tag("figcaption", "", tag("b", "", title), f" {remark}", *key)
         return tag("figure", room, caption, self.svg(f"{title} {remark}".strip()))
 
     def _add(self, kind: str, path: str) -> None:

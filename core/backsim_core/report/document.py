@@ -9,6 +9,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from backsim_core.report.arrays import DrawsByEntry
 from backsim_core.report.diagnostics import check_section, diagnostic_section, probability_section
 from backsim_core.report.markup import Markup, as_text, facts, join, number, section, tag
 from backsim_core.report.parameters import parameter_section
@@ -33,7 +34,8 @@ _TASKS = {
 }
 _TOKENS = re.compile(
     r"(?P<comment>#.*)"
-    r"|(?P<block>^(?:constants|inputs|parameters|initial|transition|observation|proposal)\b)"
+    r"|(?P<block>^(?:dimensions|constants|functions|inputs|parameters|initial|transition"
+    r"|observation|proposal|outputs)\b)"
     r"|(?P<law>(?<=~) *[A-Z]\w*)",
     re.MULTILINE,
 )
@@ -49,6 +51,7 @@ def render(
     timeline, model = Timeline(result), request.get("model", "")
     task = _TASKS[result["task"]]
     title = _opening_comment(model) or task
+    arrays = DrawsByEntry(result.get("axes") or {}, arrays)
     series, inputs = series_sections(result, request, arrays, timeline)
     body = [
         tag("header", "", tag("p", "eyebrow", f"Backsim report · {task}"), tag("h1", "", title)),

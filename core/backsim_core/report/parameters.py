@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from backsim_core.report.arrays import LARGE, Axes, grouped, key_of
 from backsim_core.report.axes import Axis, Floats, extent, floats, number_axis
 from backsim_core.report.chart import Chart, legend
-from backsim_core.report.markup import Markup, grid, left_out, note, number, section, table
+from backsim_core.report.markup import Markup, grid, join, left_out, note, number, section, table
 from backsim_core.report.tables import is_single_run
 
 _MOST_PARAMETERS = 12
+_ENTRIES_LISTED = 4
+"""Of a large array: those with the worst R-hat, or else the first."""
 _CHAIN_COLOURS = 4
 _MOST_CHAINS = 8
 _BINS = 200
@@ -21,11 +24,12 @@ def parameter_section(result: Mapping[str, Any], arrays: Mapping[str, Any]) -> M
     found = result.get("parameters") or {}
     if not found:
         return Markup()
+    found, overview = _with_large_arrays_drawn(result.get("axes") or {}, found)
     if result["task"] == "fit":
-        return _estimates(found, result.get("diagnostics") or {})
+        return _estimates(found, result.get("diagnostics") or {}, overview)
     if is_single_run(result["task"], result["method"]):
         values = [[name, number(summary["mean"])] for name, summary in found.items()]
-        return section("Parameters drawn from the priors", table(["", "value"], values))
+        return section("Parameters drawn from the priors", table(["", "value"], values), overview)
     is_prior = result["task"] == "simulate"
     header = ["", "mean", "sd", "2.5%", "median", "97.5%"]
     header += [] if is_prior else ["MC error", "bulk ESS", "tail ESS", "R-hat"]
@@ -41,9 +45,45 @@ def parameter_section(result: Mapping[str, Any], arrays: Mapping[str, Any]) -> M
     return section(
         "Parameters drawn from the priors" if is_prior else "Posterior",
         table(header, rows),
+        overview,
         grid("halves" if is_prior else "pairs", figures),
         left_out(names[_MOST_PARAMETERS:]),
     )
+
+
+def _with_large_arrays_drawn(axes: Axes, found: Mapping[str, Any]) -> tuple[dict[str, Any], Markup]:
+    """The parameters to list, and a chart of each large array, of which only a few are listed."""
+    large = {name: own for name, own in grouped(axes, found)[1].items() if len(own) > LARGE}
+    unlisted = {
+        entry
+        for entries in large.values()
+        for entry in sorted(entries, key=lambda e: -found[e].get("r_hat", 0))[_ENTRIES_LISTED:]
+    }
+    figures = [_intervals(name, large[name], found) for name in list(large)[:_MOST_PARAMETERS]]
+    return {name: own for name, own in found.items() if name not in unlisted}, join(
+        [left_out([name for name in found if name in unlisted]), grid("wide", figures)]
+    )
+
+
+def interval_of(summary: Mapping[str, Any]) -> tuple[float, float, float]:
+    """The ends of a parameter's 95% interval, with its median or estimate between them."""
+    if "quantiles" in summary:
+        low, median, high = summary["quantiles"].values()
+        return low, median, high
+    estimate, reach = summary["estimate"], _NORMAL_95 * summary.get("se", np.nan)
+    return estimate - reach, estimate, estimate + reach
+
+
+def _intervals(name: str, entries: list[str], found: Mapping[str, Any]) -> Markup:
+    low, centre, high = floats([interval_of(found[entry]) for entry in entries]).T
+    places, count = np.arange(len(entries), dtype=float), len(entries)
+    ticks = [(float(k), key_of(entries[k])[:12]) for k in range(0, count, -(-count // 8))]
+    chart = Chart(Axis(-1, count, ticks), number_axis(*extent(low, centre, high), 0.06), 2 * count)
+    ends = np.stack([low, high, np.full(count, np.nan)], axis=1).ravel()
+    chart.line("observations", np.repeat(places, 3), ends)
+    chart.points(places, centre)
+    kind = "estimate" if "estimate" in found[entries[0]] else "median"
+    return chart.figure(name, f"each entry's {kind} and 95% interval")
 
 
 def _posterior_cells(summary: Mapping[str, Any]) -> list[str]:
@@ -93,7 +133,9 @@ def _traces(name: str, draws: Floats, detail: int) -> Markup:
     return chart.figure(name, f"draws of {count} chain{'s' * (len(draws) > 1)}")
 
 
-def _estimates(found: Mapping[str, Any], diagnostics: Mapping[str, Any]) -> Markup:
+def _estimates(
+    found: Mapping[str, Any], diagnostics: Mapping[str, Any], overview: Markup
+) -> Markup:
     header = ["", "estimate", "standard error", "Monte Carlo error"]
     rows = [
         [
@@ -115,6 +157,7 @@ def _estimates(found: Mapping[str, Any], diagnostics: Mapping[str, Any]) -> Mark
         "Estimates",
         note("By maximum likelihood."),
         table(header[:width], [row[:width] for row in rows]),
+        overview,
         keys if figures else Markup(),
         grid("halves", figures),
         left_out(names[_MOST_PARAMETERS:]),

@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from backsim_core.data.censoring import censored_cell
+from backsim_core.report.arrays import LARGE, entries_of, grouped, key_of
 from backsim_core.report.axes import Floats, extent, floats, number_axis, time_axis
 from backsim_core.report.chart import Chart, detail_for, legend
+from backsim_core.report.heat_map import heat_map
 from backsim_core.report.markup import (
     MOST_CHARTS,
     Markup,
     grid,
+    join,
     left_out,
     note,
     number,
@@ -22,6 +25,8 @@ from backsim_core.report.markup import (
 from backsim_core.report.tables import is_single_run
 
 _SAMPLE_PATHS = 3
+_MOST_ARRAYS = 12
+"""In one section."""
 _ROWS_BEFORE_FORECAST = 3
 """In a close-up, for each row of the forecast."""
 _FORECAST_ROWS, _FORECAST_TABLES = 6, 6
@@ -102,6 +107,46 @@ class Timeline:
             remarks.append("the chance that it is 1")
         return chart, "; ".join(remarks)
 
+    def heat_maps(
+        self,
+        group: str,
+        name: str,
+        entries: list[str],
+        summaries: Mapping[str, Any],
+        data: Mapping[str, Floats],
+    ) -> list[Markup]:
+        """Of an array's data and of its means, on one scale."""
+        coming = self._forecast.get(group, {})
+        times, rows = np.concatenate([self._times, self._ahead]), len(self._times)
+        seen, means = np.full((2, len(entries), len(times)), np.nan)
+        is_heavy = any(
+            Band(part[entry]).is_median
+            for part in (summaries, coming)
+            for entry in entries
+            if entry in part
+        )
+
+        def centre(summary: Mapping[str, Any]) -> Floats:
+            return floats(summary["quantiles"]["0.5"] if is_heavy else summary["mean"])
+
+        for line, entry in enumerate(entries):
+            if entry in data:
+                seen[line, :rows] = data[entry][self._rows]
+            if entry in summaries:
+                means[line, :rows] = centre(summaries[entry])[self._rows]
+            if entry in coming:
+                means[line, rows:] = centre(coming[entry])
+        divide = (times[rows - 1] + times[rows]) / 2 if coming else None
+        labels, scale = list(map(key_of, entries)), extent(seen, means)
+        return [
+            heat_map(name, remark, group, labels, values, times, self._axis, scale, start)
+            for remark, values, start in (
+                ("data", seen, None),
+                ("medians, as the tails are heavy" if is_heavy else "means", means, divide),
+            )
+            if not np.isnan(values).all()
+        ]
+
     def trace(self, values: Floats, *included: float, detail: int = 300) -> Chart:
         """A line with a value for each row. The axis also holds those `included`."""
         chart = Chart(self._axis, number_axis(*extent(values, included), 0.06, most=4), detail)
@@ -124,15 +169,33 @@ def series_sections(
     states, forecast = result.get("states") or {}, result.get("forecast") or {}
     has_runs = is_simulated and not is_one_run
 
+    axes, outputs = result.get("axes") or {}, result.get("outputs") or {}
+
     def figures(line: Timeline, group: str, names: list[str], summaries: Any) -> Markup:
-        drawn = []
+        singles, by_array = grouped(axes, names)
+        parts = [charts(line, group, singles, summaries)]
+        for name, entries in list(by_array.items())[:_MOST_ARRAYS]:
+            if len(entries) > LARGE:
+                seen = data if group == "observations" else {}
+                parts.append(grid("maps", line.heat_maps(group, name, entries, summaries, seen)))
+                some = [entries[0], entries[len(entries) // 2], entries[-1]]
+                parts.append(charts(line, group, some, summaries, len(entries)))
+            else:
+                parts.append(charts(line, group, entries, summaries, LARGE))
+        return join([*parts, left_out(list(by_array)[_MOST_ARRAYS:])])
+
+    def charts(
+        line: Timeline, group: str, names: list[str], summaries: Any, among: int = 0
+    ) -> Markup:
+        """Each is drawn as small as if it were one of `among`."""
+        drawn, count = [], max(len(names), among)
         for name in names[:MOST_CHARTS]:
             paths = arrays.get(f"{group}/{name}", ())[:_SAMPLE_PATHS] if has_runs else ()
             seen = data.get(name) if group == "observations" else None
-            detail = detail_for(len(names))
+            detail = detail_for(count)
             chart, remark = line.chart(group, name, summaries.get(name), seen, paths, detail)
             drawn.append(chart.figure(name, remark))
-        return Markup(grid(_layout(names), drawn) + left_out(names[MOST_CHARTS:]))
+        return Markup(grid(_layout(count), drawn) + left_out(names[MOST_CHARTS:]))
 
     def keys(group: str, has_band: bool) -> Markup:
         entries = [("dot", "data")] if data and group == "observations" else []
@@ -152,19 +215,30 @@ def series_sections(
         meaning = _STATES.get(result["task"], "Smoothed: each row given all the data.")
         shown = figures(timeline, "states", list(states), states)
         sections.append(section("States", note(meaning), keys("states", True), shown))
+    if outputs:
+        meaning = "Worked out from the states, row by row."
+        shown = figures(timeline, "outputs", list(outputs), outputs)
+        sections.append(section("Outputs", note(meaning), keys("outputs", True), shown))
     if horizon := len(forecast.get("time", [])):
         first = len(result["time"]) - max(12, _ROWS_BEFORE_FORECAST * horizon)
         close_up = Markup()
         if first > max(10 * horizon, 30):
             close_up = figures(Timeline(result, first), "observations", observed, fitted)
         sections.append(section("Forecast", close_up, *_forecast_tables(forecast)))
-    inputs = [name for name in columns if name not in observed][:MOST_CHARTS]
-    traces = [timeline.trace(columns[name]).figure(name) for name in inputs]
-    return sections, section("Inputs", grid(_layout(inputs), traces))
+    inputs, by_array = grouped(axes, (name for name in columns if name not in observed))
+    maps = []
+    for name, entries in list(by_array.items())[:_MOST_ARRAYS]:
+        if len(entries) > LARGE:
+            maps += timeline.heat_maps("column", name, entries, {}, columns)
+        else:
+            inputs += entries
+    traces = [timeline.trace(columns[name]).figure(name) for name in inputs[:MOST_CHARTS]]
+    return sections, section("Inputs", grid(_layout(len(traces)), traces), grid("maps", maps))
 
 
 def _forecast_tables(forecast: Mapping[str, Any]) -> list[Markup]:
     times, series = forecast["time"], forecast.get("observations") or forecast.get("states") or {}
+    series = (forecast.get("outputs") or {}) | series
     rows = np.unique(np.linspace(0, len(times) - 1, _FORECAST_ROWS).round().astype(int)).tolist()
 
     def cells(summary: Mapping[str, Any], row: int) -> list[str]:
@@ -200,15 +274,18 @@ def _about_observations(result: Mapping[str, Any]) -> tuple[str, str]:
     return "Data", ""
 
 
-def _layout(names: list[str]) -> str:
-    return "wide" if len(names) <= 3 else "halves" if len(names) <= 12 else "thirds"
+def _layout(charts: int) -> str:
+    return "wide" if charts <= 3 else "halves" if charts <= 12 else "thirds"
 
 
 def _columns(result: Mapping[str, Any], request: Mapping[str, Any]) -> dict[str, Floats]:
     """The numeric columns that the model names."""
     words, columns = set(re.findall(r"\w+", request.get("model", ""))), {}
+    axes = result.get("axes") or {}
+    entries = {entry for name in axes for entry in entries_of(axes, name)}
     for name, values in (request.get("data") or {}).items():
-        if name in words and name != request.get("time") and len(values) >= len(result["time"]):
+        is_named = name in words or name in entries
+        if is_named and name != request.get("time") and len(values) >= len(result["time"]):
             try:
                 # A censored cell has no value to draw.
                 cells = values[: len(result["time"])]

@@ -5,7 +5,7 @@ import io
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-SUMMARIES = ("parameters", "states", "observations", "predictions", "forecast")
+SUMMARIES = ("parameters", "states", "outputs", "observations", "predictions", "forecast")
 Table = tuple[list[str], list[list[Any]]]
 """The headings and the rows."""
 
@@ -50,7 +50,8 @@ def flatten(summary: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def forecast_series(forecast: Mapping[str, Any]) -> dict[str, Any]:
-    return forecast.get("states", {}) | forecast.get("observations", {})
+    groups = (forecast.get(group, {}) for group in ("states", "outputs", "observations"))
+    return {name: summary for group in groups for name, summary in group.items()}
 
 
 def is_single_run(task: str, method: Mapping[str, Any]) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from backsim_core.algorithms.failures import nan_error, zero_weight_error
 from backsim_core.algorithms.hmm import loop
+from backsim_core.algorithms.outputs import weighted_statistics
 from backsim_core.algorithms.problem import Problem
 from backsim_core.codegen.kernel import Kernel, compile_kernel
 from backsim_core.codegen.row_table import RowTable
@@ -65,6 +66,7 @@ class FinitePass:
             statistics=np.zeros((steps, len(model.states) * summarises, STATISTICS)),
             probabilities=np.zeros((steps, sum(map(len, self.tallied.values())))),
         )
+        self.output_statistics = np.zeros((steps, len(model.outputs) * summarises, STATISTICS))
         self._kept: list[Kernel | Floats] = [table.fill]
         self._fills = [
             table.fill.bind(steps, self.space.table, self.parameters, problem.series.table)
@@ -79,11 +81,15 @@ class FinitePass:
         self.space.probabilities[:] = 0.0
         first, later = self._steps
         piece, stream = max(1, _MOVES_AT_ONCE // (50 + len(later.sources))), new_stream(0)
+        has_outputs = summarises and self.output_statistics.size > 0
+        piece = 1 if has_outputs else piece
         for start in range(0, self.steps, piece):
             stop = min(start + piece, self.steps)
             reached = loop.forward_steps(first, later, self.space, stream, summarises, start, stop)
             if reached < stop:
                 raise self._failure(reached)
+            if has_outputs:
+                self._summarise_outputs(start)
             report(stop / self.steps)
 
     def smooth(
@@ -103,11 +109,21 @@ class FinitePass:
         cumulative = space.chances.cumsum()
         places = cumulative.searchsorted(points[:count] * cumulative[-1]).astype(np.int32)
         piece = max(1, _MOVES_AT_ONCE // (50 + len(later.sources) + count))
+        piece = 1 if self.output_statistics.size else piece
         for stop in range(self.steps, start, -piece):
             lowest = max(start, stop - piece)
             loop.backward_steps(first, later, space, stream, paths, places, points, lowest, stop)
+            if self.output_statistics.size:
+                self._summarise_outputs(lowest)
             report(1 - lowest / self.steps)
         return paths[:, start:]
+
+    def _summarise_outputs(self, step: int) -> None:
+        """While the moves still hold this step's states and chances."""
+        moves = self._steps[step > 0]
+        [self.output_statistics[step]] = weighted_statistics(
+            self.problem, step, moves.outputs[None], moves.masses[None, : len(moves.sources)]
+        )
 
     def _step(
         self,

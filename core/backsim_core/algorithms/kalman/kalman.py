@@ -12,11 +12,13 @@ import numpy as np
 from backsim_core.algorithms.kalman import diffuse, loop
 from backsim_core.algorithms.kalman.failures import linear_failure
 from backsim_core.algorithms.kalman.program import kalman_program, layout_of
+from backsim_core.algorithms.outputs import normal_output_statistics
 from backsim_core.algorithms.problem import Problem
 from backsim_core.errors import JobError
 from backsim_core.ir.expressions import Expr
 from backsim_core.model.linear import diffuse_draws
 from backsim_core.numerics.arrays import Floats, workspace
+from backsim_core.numerics.moments import STATISTICS
 from backsim_core.numerics.shapes import Path
 from backsim_core.numerics.simd import WIDTH
 from backsim_core.numerics.streams import Stream, fill_normal
@@ -217,6 +219,20 @@ class Kalman:
                 f"{method} cannot run: the data never identify {self.never_identified} of the "
                 f"values that start from Diffuse(). Use {other}, or give those a proper start.",
             )
+
+    def output_statistics(self, is_smoothed: bool) -> Annotated[Floats, "step output statistic"]:
+        """As `normal_output_statistics` gives them. Unless `is_smoothed`, it filters afresh."""
+        model, span = self.problem.model, min(self.steps, self._blocks_at_once)
+        found = np.zeros((self.steps, len(model.outputs), STATISTICS + 1))
+        kept = np.empty((span, *self._block))
+        filtered = ((a, kept[: b - a]) for a, b in self._forward(self._rows, kept, span))
+        rows = self._carried_rows()[: len(model.states)]
+        for start, blocks in self._backward() if is_smoothed else filtered:
+            states = blocks[:, rows]
+            found[start : start + len(blocks)] = normal_output_statistics(
+                self.problem, start, states[..., -1], states[..., :-1]
+            )
+        return found
 
     def joint_moments(self) -> JointMoments:
         """For EM and the score. Needs `all_slots`."""

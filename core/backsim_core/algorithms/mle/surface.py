@@ -1,11 +1,12 @@
 """The log-likelihood as a fit measures it: how noisy it is, and what it costs to sharpen."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from backsim_core.algorithms.kalman.kalman import operations_per_step
+from backsim_core.algorithms.kalman.kalman import Kalman, operations_per_step
 from backsim_core.algorithms.likelihood.likelihood import KalmanLikelihood, ParticleLikelihood
 from backsim_core.algorithms.likelihood.objective import Objective
 from backsim_core.algorithms.mle.complete_data import CompleteData
@@ -108,7 +109,15 @@ class KalmanSurface(Surface):
         self.objective.transform.move_to(point)
         estimate, states = self._kalman.filter(), len(self.problem.model.states)
         statistics = state_statistics(self._kalman.smoothed(), states)
-        return {"estimates": np.array([estimate]), "statistics": statistics}
+        found = {"estimates": np.array([estimate]), "statistics": statistics}
+        if self.problem.model.outputs:
+            names, values = self.problem.free, self.scale.parameters_at(point).tolist()
+            fixed = {**self.problem.fixed, **dict(zip(names, values, strict=True))}
+            fixed |= {name: value for name, value, _ in self.scale.determined_at(point)}
+            kalman = Kalman(replace(self.problem, fixed=fixed), report=self._kalman.report)
+            kalman.filter()
+            found["outputs"] = kalman.output_statistics(is_smoothed=True)
+        return found
 
 
 class ParticleSurface(Surface):

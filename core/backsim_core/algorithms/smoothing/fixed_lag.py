@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from backsim_core.algorithms.outputs import output_values
 from backsim_core.algorithms.problem import Problem
 from backsim_core.algorithms.smc.forward_loop import RESAMPLED
 from backsim_core.algorithms.smc.forward_pass import FilterSettings, ForwardPass
@@ -44,16 +45,25 @@ def fixed_lag_smoother(
     lag, piece = spans(steps, count, lag)
     forward = ForwardPass(problem, settings, lag + piece + 1, keeps_lineage=True)
     stream, history = new_stream(problem.seed, FORWARD, replicate), history_of(forward)
+    states, outputs = len(problem.model.states), len(problem.model.outputs)
     at_mark, spare = workspace(2, count, dtype=np.int32)
     window = _Window(
-        lag, workspace(lag + 1, count, dtype=np.int32), at_mark, spare,
-        workspace(count), workspace(count), new_histogram(count, DIGEST), new_marginals(problem),
+        lag, workspace(lag + 1, count, dtype=np.int32), at_mark, spare, workspace(count),
+        workspace(count), new_histogram(count, DIGEST), new_marginals(problem, states + outputs),
     )  # fmt: skip
+    ring, depth = history.particles, len(history.particles)
+    if outputs:
+        # A second ring, with the outputs between the states and the log weights.
+        history = history._replace(particles=workspace(depth, states + outputs + 1, count))
     # The last `lag` rows are smoothed in as many steps past the end of the data.
     for start in range(0, steps + lag, piece):
         stop = min(start + piece, steps + lag)
         for _ in forward.run(stream, start, min(stop, steps)):
             report(start / (steps + lag))
+        if outputs and start < steps:
+            new = ring[kept := np.arange(start, min(stop, steps)) % depth]
+            derived = output_values(problem, start, new)
+            history.particles[kept] = np.hstack([new[:, :states], derived, new[:, -1:]])
         _slide(history, window, start, stop)
         report(stop / (steps + lag))
     return filter_output(forward) | {"marginals": window.marginals}

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import numpy as np
 
+from backsim_core.algorithms.outputs import weighted_statistics
 from backsim_core.algorithms.problem import Problem
 from backsim_core.numerics import lanes
 from backsim_core.numerics.arrays import Floats, Indices, workspace
@@ -17,25 +18,31 @@ ESS, DISTINCT, FIRST_STATISTIC = range(3)
 """The columns of a replicate's `marginals`, which are by step."""
 
 
-def new_marginals(problem: Problem) -> Annotated[Floats, "step column"]:
-    columns = FIRST_STATISTIC + (2 + len(DIGEST)) * len(problem.model.states)
-    return np.zeros((problem.series.steps, columns))
+def new_marginals(problem: Problem, names: int) -> Annotated[Floats, "step column"]:
+    return np.zeros((problem.series.steps, FIRST_STATISTIC + (2 + len(DIGEST)) * names))
 
 
 class Marginals:
     """For a smoother that works out each step's weights in Python."""
 
     def __init__(self, problem: Problem, count: int) -> None:
-        self._lines, self._count = new_marginals(problem), count
+        self._lines, self._count = new_marginals(problem, len(problem.model.states)), count
         self._weights, self._histogram = workspace(count), new_histogram(count, DIGEST)
+        self._problem = problem
+        self._outputs = np.zeros((len(self._lines), len(problem.model.outputs), 2 + len(DIGEST)))
 
     def record(self, step: int, particles: Particles, weights: PerParticle) -> None:
         """`particles` is padded, as a forward pass holds them. The weights need not sum to 1."""
         self._weights[: self._count] = weights[: self._count]
         record(particles, self._weights, self._count, self._histogram, self._lines[step])
+        if self._outputs.size:
+            [self._outputs[step]] = weighted_statistics(
+                self._problem, step, particles[None], weights[None, : self._count], DIGEST
+            )
 
     def output(self) -> Arrays:
-        return {"marginals": self._lines}
+        """The outputs' statistics follow the states'."""
+        return {"marginals": np.hstack([self._lines, self._outputs.reshape(len(self._lines), -1)])}
 
 
 @compiled

@@ -67,7 +67,7 @@ class ForwardBackward(ExactMethod):
             labels = [
                 (states.index(name), v) for name, values in finite.tallied.items() for v in values
             ]
-            output["statistics"] = finite.space.statistics
+            output["statistics"] = np.hstack([finite.space.statistics, finite.output_statistics])
             output |= {"probabilities": finite.space.probabilities, "labels": np.array(labels)}
         return Slice(None, output, 1.0)
 

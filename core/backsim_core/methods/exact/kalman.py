@@ -1,7 +1,7 @@
 """Exact filtering and smoothing of a linear Gaussian model, at O(n^3) a row for n states."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from backsim_core.algorithms.statistics import state_statistics
 from backsim_core.methods.exact.method import ExactMethod
 from backsim_core.methods.method import Cost, Recommendation, example
 from backsim_core.methods.recommendations import LINEAR_GAUSSIAN
+from backsim_core.methods.summaries import stored_summaries
 from backsim_core.model.linear import not_linear_gaussian
 from backsim_core.model.model import Draw, Model
 from backsim_core.numerics.streams import new_stream
@@ -62,4 +63,10 @@ class KalmanOptions(ExactMethod):
             output["statistics"] = state_statistics(kalman.filtered(), states)
         elif not np.isfinite(kalman.log_likelihood()):
             raise kalman.failure()
+        if self.summarize and problem.model.outputs:
+            kalman.report = lambda share: budget.check()
+            output["outputs"] = kalman.output_statistics(is_smoothed=problem.task == "smooth")
         return Slice(None, {**output, "log_likelihoods": kalman.log_likelihoods}, 1.0)
+
+    def summaries(self, problem: Problem, output: Arrays) -> dict[str, Any]:
+        return stored_summaries(problem, output)

@@ -8,7 +8,7 @@ from pydantic import Field
 from backsim_core.algorithms.problem import Problem
 from backsim_core.errors import JobError
 from backsim_core.methods.method import NOT_A_FLAG, Findings, Method
-from backsim_core.methods.summaries import by_name, summarise
+from backsim_core.methods.summaries import by_name, states_and_outputs, summarise
 from backsim_core.protocol.checkpoints import Arrays
 
 _MOST_TRAJECTORIES, _DRAWN_NUMBERS = 1000, 5_000_000
@@ -35,6 +35,9 @@ class ExactMethod(Method):
         affordable = _DRAWN_NUMBERS // (problem.series.steps * problem.model.carried)
         return self.replaced(trajectories=max(1, min(_MOST_TRAJECTORIES, affordable)))
 
+    def summaries(self, problem: Problem, output: Arrays) -> dict[str, Any]:
+        return states_and_outputs(problem, output["statistics"][problem.series.first_step :])
+
     def combine(self, problem: Problem, outputs: list[Arrays]) -> Findings:
         """From the log-likelihood by step, and any `statistics` and `paths`."""
         [output], series, states = outputs, problem.series, problem.model.states
@@ -44,7 +47,7 @@ class ExactMethod(Method):
             "diagnostics": {"log_likelihood": output["log_likelihoods"][rows].tolist()},
         }
         if "statistics" in output:
-            fields["states"] = summarise(states, output["statistics"][rows], series)
+            fields |= self.summaries(problem, output)
         if "paths" not in output:
             return Findings(fields)
         paths = output["paths"][:, rows]

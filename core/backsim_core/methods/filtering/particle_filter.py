@@ -19,6 +19,7 @@ from backsim_core.algorithms.replicates import (
     mixture,
     replicate_weights,
 )
+from backsim_core.algorithms.smc.filtered_outputs import history_for_outputs, run_with_outputs
 from backsim_core.algorithms.smc.forward_loop import ESS, FIRST_STATISTIC, LOG_LIKELIHOOD, RESAMPLED
 from backsim_core.algorithms.smc.forward_pass import FilterSettings, working_bytes
 from backsim_core.methods.filtering.diagnostics import (
@@ -31,7 +32,7 @@ from backsim_core.methods.filtering.kinds import filter_offer, proposal_kinds
 from backsim_core.methods.filtering.pooling import digests_in, group_count, with_one_more
 from backsim_core.methods.method import Cost, Count, Findings, example
 from backsim_core.methods.pilot import USUAL, Candidate, FilterKind, Pilot, Piloted
-from backsim_core.methods.summaries import summarise
+from backsim_core.methods.summaries import states_and_outputs
 from backsim_core.model.model import Model
 from backsim_core.numerics.arrays import padded
 from backsim_core.numerics.moments import DIGEST, QUANTILES, STATISTICS
@@ -92,11 +93,12 @@ class ParticleFilter(ForwardMethod, Piloted):
         return split(len(self._groups(problem)), min(self._work(problem) // UNIT_WORK, _MOST_UNITS))
 
     def advance(self, problem: Problem, unit: Unit, state: Arrays | None, budget: Budget) -> Slice:
-        forward = self.forward_pass(problem, self.particles, summarises=self.summarize)
-        records, groups = (
-            forward.cloud.records,
-            self._groups(problem)[unit.items.start : unit.items.stop],
-        )
+        history = history_for_outputs(problem, self.particles)
+        forward = self.forward_pass(problem, self.particles, history, summarises=self.summarize)
+        own = forward.cloud.records
+        added = (2 + len(forward.settings.levels)) * len(problem.model.outputs) * self.summarize
+        records = np.zeros((len(own), own.shape[1] + added)) if added else own
+        groups = self._groups(problem)[unit.items.start : unit.items.stop]
         runs, ends = range(groups[0].start, groups[-1].stop), {group.stop for group in groups}
         made: dict[str, list[Any]] = {"estimates": [], "groups": []}
         done, pooled, pool = (
@@ -106,9 +108,9 @@ class ParticleFilter(ForwardMethod, Piloted):
         )
         stream, step = forward.restore(state) if state else (new_stream(problem.seed, runs[0]), 0)
         if state:
-            records[:step] = state["records"]
+            records[:step], own[:step] = state["records"], state["records"][:, : own.shape[1]]
         while True:
-            for step in forward.run(stream, step):  # noqa: B020
+            for step in run_with_outputs(forward, stream, step, records):  # noqa: B020
                 budget.report((done + step / forward.steps) / len(runs))
                 if budget.spent():
                     break
@@ -169,5 +171,5 @@ class ParticleFilter(ForwardMethod, Piloted):
                 )
                 warnings = warnings or replicate_warnings(problem, weights, remedy)
             statistics = statistics.reshape(len(ess), -1, STATISTICS)[rows]
-            fields["states"] = summarise(problem.model.states, statistics, problem.series, errors)
+            fields |= states_and_outputs(problem, statistics, errors)
         return Findings(fields, {"log_likelihood": whole["estimates"]}, warnings)

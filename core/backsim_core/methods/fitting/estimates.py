@@ -15,7 +15,7 @@ from backsim_core.algorithms.reports import Reports
 from backsim_core.errors import JobError
 from backsim_core.methods.filtering.diagnostics import collapse_warnings
 from backsim_core.methods.method import Findings
-from backsim_core.methods.summaries import by_name, report_warnings, summarise
+from backsim_core.methods.summaries import by_name, report_warnings, stored_summaries
 from backsim_core.numerics.arrays import Floats
 from backsim_core.protocol.checkpoints import Arrays
 from backsim_core.protocol.result import JobWarning
@@ -85,7 +85,7 @@ def best_start(problem: Problem, tolerance: float, outputs: list[Arrays]) -> Fin
     fields = {
         **best.likelihood,
         "parameters": {name: summaries[name] for name in problem.unknown},
-        "states": summarise(problem.model.states, best.found["statistics"][rows], series),
+        **stored_summaries(problem, best.found),
         "diagnostics": _diagnostics(names, best, optima),
     }
     arrays = by_name("iterates", names, best.iterates.T)

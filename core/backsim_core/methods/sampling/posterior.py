@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from backsim_core.algorithms.outputs import output_values
 from backsim_core.algorithms.problem import Problem, by_leaf
 from backsim_core.algorithms.reports import Reports
 from backsim_core.algorithms.statistics import statistics_of
@@ -20,8 +21,9 @@ from backsim_core.methods.sampling.convergence import (
     mixing_warnings,
     posterior_summary,
 )
+from backsim_core.methods.sampling.derived import derived_arrays
 from backsim_core.methods.sampling.options import ChainOptions
-from backsim_core.methods.summaries import by_name, report_warnings, summarise
+from backsim_core.methods.summaries import by_name, report_warnings, summarise, summarise_outputs
 from backsim_core.model.structure import reads_any
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.running_moments import RunningMoments
@@ -118,16 +120,21 @@ class Posterior:
         update_rates = (
             np.mean([state["renewals"] for state in self.finals], axis=0) / options.lengths[1]
         )
+        entries, too_large = derived_arrays(problem, self._parameters)
+        of_entries = {name: posterior_summary(name, draws) for name, draws in entries.items()}
         fields = {
             "states": summarise(names, statistics, series, self._errors),
-            "parameters": self._summaries or None,
+            "outputs": self._output_summaries(paths, self._outputs[0]["path_draws"][kept]),
+            "parameters": self._summaries | of_entries or None,
             "diagnostics": {
                 "update_rate": update_rates[series.first_step :].tolist(),
+                **({"arrays_left_out": too_large} if too_large else {}),
                 **remarks.diagnostics,
             },
         }
         arrays = by_name("states", names, paths.transpose(2, 0, 1, 3))
         arrays |= by_name("parameters", list(self.draws), self.draws.values())
+        arrays |= by_name("parameters", list(entries), entries.values())
         arrays["path_draws"] = self._outputs[0]["path_draws"][kept]
         warnings = [
             *mode_warnings,
@@ -138,6 +145,23 @@ class Posterior:
         ]
         ends = np.concatenate([output["ends"][kept] for output in self._outputs]).T
         return Findings(fields, arrays, warnings, ends)
+
+    def _output_summaries(
+        self, paths: Annotated[Floats, "chain draw state row"], numbers: Any
+    ) -> dict[str, Any] | None:
+        """From the stored paths, each with the parameters of its own draw."""
+        problem, chains, values = self._problem, [], []
+        if not problem.model.outputs:
+            return None
+        with np.errstate(all="ignore"):
+            for chain, states in enumerate(paths):
+                drawn = {name: self.draws[name][chain, numbers] for name in problem.unknown}
+                values.append(output_values(problem, problem.series.first_step, states.T, drawn))
+                chains.append(RunningMoments(values[-1].shape[:2]))
+                for draw in np.moveaxis(values[-1], -1, 0):
+                    chains[-1].add(draw)
+            errors, _ = _errors_of_means(chains)
+        return summarise_outputs(problem.model, statistics_of(np.dstack(values)), errors)
 
     def _mixing_warnings(self, remedy: str) -> list[JobWarning]:
         options = self._options

@@ -19,7 +19,7 @@ from backsim_core.methods.filtering.diagnostics import (
     replicate_warnings,
 )
 from backsim_core.methods.method import Count, Findings, Method
-from backsim_core.methods.summaries import summarise
+from backsim_core.methods.summaries import states_and_outputs
 from backsim_core.model.model import Draw, Model
 from backsim_core.model.structure import no_transition_density, transition_and_observation_factors
 from backsim_core.numerics.arrays import Floats
@@ -40,16 +40,17 @@ def smoothed_findings(
     problem: Problem,
     passes: list[Arrays],
     weights: Annotated[Floats, "replicate step"],
-    means: Annotated[Floats, "replicate row state"],
-    statistics: Annotated[Floats, "row state statistic"],
+    means: Annotated[Floats, "replicate row name"],
+    statistics: Annotated[Floats, "row name statistic"],
     remedy: str,
 ) -> Findings:
+    """The names are the states and then the outputs."""
     series, ess = problem.series, np.mean([output["ess"] for output in passes], axis=0)
     errors = errors_of_means(means, weights[:, series.first_step :])
     so_far = np.array([output["log_likelihoods"] for output in passes])
     fields = {
         **log_mean_likelihood(so_far[:, -1], so_far),
-        "states": summarise(problem.model.states, statistics, series, errors),
+        **states_and_outputs(problem, statistics, errors),
         "diagnostics": {"ess": ess[series.first_step :].tolist()},
     }
     warnings = collapse_warnings(problem, ess, remedy) or replicate_warnings(

@@ -12,6 +12,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import Field
 
+from backsim_core.algorithms.outputs import output_values
 from backsim_core.algorithms.problem import Problem
 from backsim_core.algorithms.replicates import effective_replicates
 from backsim_core.algorithms.smc.ancestor_sampling import tally_diagnostics
@@ -142,9 +143,11 @@ class TrajectorySmoother(ForwardMethod):
     def pool(self, problem: Problem, outputs: list[Arrays]) -> Findings:
         series = problem.series
         replicates, rows = self.replicates or 1, slice(series.first_step, None)
-        padded_paths = workspace(series.rows, len(problem.model.states), self.trajectories)
-        paths = padded_paths[..., : self.trajectories]
+        states = len(problem.model.states)
+        lines = workspace(series.rows, states + len(problem.model.outputs), self.trajectories)
+        paths, derived = np.split(lines[..., : self.trajectories], [states], axis=1)
         np.concatenate([output["paths"][rows] for output in outputs], axis=2, out=paths)
+        derived[:] = output_values(problem, series.first_step, paths)
         distinct, ess = self.diversity_of(problem, [output["origins"] for output in outputs])
         diagnostics = diversity(distinct, ess)
         trials, accepted, exhaustive = np.sum(
@@ -162,9 +165,11 @@ class TrajectorySmoother(ForwardMethod):
         sizes = [output["paths"].shape[-1] for output in outputs]
         replicate_of = np.repeat(np.arange(len(outputs), dtype=np.int32) % replicates, sizes)
         weights, remedy = pass_weights(outputs[:replicates]), self.better_filter(problem.model)
-        batch_means = np.array([output["paths"][rows].mean(axis=-1) for output in outputs])
+        batches = np.split(lines, np.cumsum(sizes), axis=-1)[:-1]
+        with np.errstate(over="ignore"):
+            batch_means = np.array([batch.mean(axis=-1) for batch in batches])
         means = batch_means.reshape(-1, replicates, *batch_means.shape[1:]).mean(axis=0)
-        statistics = trajectory_statistics(padded_paths, replicate_of, weights[:, rows])
+        statistics = trajectory_statistics(lines, replicate_of, weights[:, rows])
         found = smoothed_findings(problem, outputs[:replicates], weights, means, statistics, remedy)
         found.fields["diagnostics"] |= diagnostics
         kept = paths[..., _equally_weighted(replicate_of, weights)]
