@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -149,6 +150,70 @@ class Categorical(Scalar):
         return [random.choice(len(self.chances), p=self.chances)]
 
 
+class Censored(Scalar):
+    """This and the other wrappers serve as observations only."""
+
+    def __init__(self, inner: Scalar, low: Any = -np.inf, high: Any = np.inf) -> None:
+        self.inner, self.low, self.high, self.is_discrete = inner, low, high, inner.is_discrete
+
+    def log_density(self, values: Sequence[Any]) -> Floats:
+        if values[0] <= self.low:
+            return _possible(self.inner.call("logcdf", self.low))
+        if values[0] >= self.high:
+            return _possible(self.inner.call("logsf", self.high - self.is_discrete))
+        return self.inner.log_density(values)
+
+    def draw(self, random: np.random.Generator) -> list[Any]:
+        return [np.clip(self.inner.draw(random)[0], self.low, self.high)]
+
+
+def _log_between(law: Scalar, low: Any, high: Any) -> Floats:
+    below, above = law.call("logcdf", low), law.call("logsf", high)
+    from_below = law.call("logcdf", high) + np.log(-np.expm1(below - law.call("logcdf", high)))
+    from_above = law.call("logsf", low) + np.log(-np.expm1(above - law.call("logsf", low)))
+    return _possible(np.where(below < above, from_below, from_above))
+
+
+class Rounded(Scalar):
+    def __init__(self, inner: Scalar) -> None:
+        self.inner, self.is_discrete = inner, True
+
+    def log_density(self, values: Sequence[Any]) -> Floats:
+        return _log_between(self.inner, values[0] - 0.5, values[0] + 0.5)
+
+    def draw(self, random: np.random.Generator) -> list[Any]:
+        return [np.round(self.inner.draw(random)[0])]
+
+
+class Truncated(Scalar):
+    def __init__(self, inner: Scalar, low: Any, high: Any) -> None:
+        self.inner, self.is_discrete = inner, inner.is_discrete
+        self.ends = low - inner.is_discrete, high
+
+    def log_density(self, values: Sequence[Any]) -> Floats:
+        return _possible(self.inner.log_density(values) - _log_between(self.inner, *self.ends))
+
+    def draw(self, random: np.random.Generator) -> list[Any]:
+        share = random.uniform(*(self.inner.call("cdf", end) for end in self.ends))
+        return [
+            np.clip(self.inner.call("ppf", share), self.ends[0] + self.is_discrete, self.ends[1])
+        ]
+
+
+class Mixture(Scalar):
+    def __init__(self, weights: Sequence[Any], parts: Sequence[Scalar]) -> None:
+        self.weights, self.parts, self.is_discrete = weights, parts, parts[0].is_discrete
+
+    def log_density(self, values: Sequence[Any]) -> Floats:
+        pairs = zip(self.weights, self.parts, strict=True)
+        return _possible(
+            reduce(np.logaddexp, [np.log(w) + p.log_density(values) for w, p in pairs])
+        )
+
+    def draw(self, random: np.random.Generator) -> list[Any]:
+        return self.parts[random.choice(len(self.parts), p=self.weights)].draw(random)
+
+
 def _euler_multinomial(n: Any, rates: Sequence[Any], dt: float) -> Counts:
     total = sum(rates)
     return Counts(n, [-np.expm1(-total * dt) * rate / total for rate in rates], complete=False)
@@ -176,14 +241,21 @@ DISTRIBUTIONS: dict[str, Any] = {
     "Gamma": _gamma,
     "InverseGamma": lambda shape, scale: Scalar(stats.invgamma, shape, scale=scale),
     "Exponential": lambda rate=None, scale=None: _gamma(1, rate, scale),
+    "Weibull": lambda shape, scale: Scalar(stats.weibull_min, shape, scale=scale),
     "VonMises": lambda mean, kappa: Angle(stats.vonmises, kappa, loc=mean),
     "Bernoulli": lambda p: Scalar(stats.bernoulli, p),
     "Binomial": lambda n, p: Scalar(stats.binom, n, p),
+    "BetaBinomial": lambda n, a, b: Scalar(stats.betabinom, n, a, b),
     "Poisson": lambda mean: Scalar(stats.poisson, mean),
     "NegativeBinomial": lambda mean, size: Scalar(stats.nbinom, size, size / (size + mean)),
     "Categorical": Categorical,
     "Multinomial": Counts,
     "EulerMultinomial": _euler_multinomial,
+    "Censored": Censored,
+    "Rounded": Rounded,
+    "Truncated": Truncated,
+    "Mixture": Mixture,
+    "ZeroInflated": lambda p, counts: Mixture([p, 1 - p], [Scalar(stats.bernoulli, 0), counts]),
 }
 FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "abs", "sin", "cos", "tanh")},

@@ -22,6 +22,7 @@ TRUTHS = {
     "varve": {"phi": 0.950, "tau": 46.2},
     "volatility": {"mu": -0.5, "phi": 0.95, "sigma": 0.25},
     "sir": {"R0": 1.8, "reported": 0.4},
+    "sensor": {"mu": 0.5, "phi": 0.9, "sigma": 0.4},
     "tanks": {"drain": 0.25, "gain": 0.2},
 }
 

@@ -38,6 +38,10 @@ def _located(make: Maker, signal: Signal) -> str:
         f"Cauchy({mean}, {r})",
         f"TruncatedNormal({mean}, {r}, low={make.size((0.1, 0.5), (3, 8))})",
         f"TruncatedNormal({mean}, {r}, -1, 2)",
+        f"Censored(Normal({mean}, {r}), low=-0.5, high=1.5)",
+        f"Rounded(Normal(4 * ({mean}), 4 * {r}))",
+        f"Truncated(Cauchy({mean}, {r}), -1, 2)",
+        f"Mixture([0.8, 0.2], [Normal({mean}, {r}), Normal({mean}, 5 * {r})])",
         f"VonMises(3 * {signal.chance}, 1 / {r}^2)",
     )
 
@@ -53,6 +57,7 @@ def _positive(make: Maker, signal: Signal) -> str:
         f"LogNormal(log({unit} * {mean}), 1 / sqrt({k}))",
         f"Exponential(rate={unit} / {mean})",
         f"Exponential(scale={unit} * {mean})",
+        f"Weibull(sqrt({k}), {unit} * {mean})",
         f"HalfNormal({unit} * {mean})",
         f"Beta(2 * {k} * (0.02 + {chance}), 2 * {k} * (1.02 - {chance}))",
     )
@@ -69,6 +74,8 @@ def _counted(make: Maker, signal: Signal) -> str:
         f"Binomial({trials}, {signal.chance})",
         f"Binomial({trials}, {seen} * {signal.chance})",
         f"Bernoulli({seen} * {signal.chance})",
+        f"BetaBinomial({trials}, 4 * {signal.positive}, {size})",
+        f"ZeroInflated(1 - {seen}, Poisson({level} * {signal.positive}))",
     )
 
 
