@@ -68,7 +68,12 @@ def _from_scipy(name: str, *operands: Vector) -> Vector:
 
 
 _ON_VECTORS = incomplete.Functions(
-    elementary.log, elementary.log1p, elementary.lgamma, elementary.log_rising, simd.where
+    elementary.exp,
+    elementary.log,
+    elementary.log1p,
+    elementary.lgamma,
+    elementary.log_rising,
+    simd.where,
 )
 
 
@@ -93,6 +98,22 @@ def _log_beta_tail(a: Vector, b: Vector, x: Vector, y: Vector) -> Vector:
     )
     far = partial(incomplete.far_log_beta_tail, a, b, x, y, _ON_VECTORS)
     return simd.patched(elementary.log(ratio), (ratio < incomplete.UNDERFLOW) & (x > 0.0), far)
+
+
+def _log_beta_binomial_sum(k: Vector, n: Vector, a: Vector, b: Vector) -> Vector:
+    builder, is_short = k.builder, k <= incomplete.MOST_TERMS
+    k, first = simd.where(is_short, k, 0.0), simd.where(is_short, 0.0, math.nan)
+    before, loop, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+    builder.branch(loop)
+    builder.position_at_end(loop)
+    j, log_sum = (Vector(builder, builder.phi(simd.VECTOR)) for _ in range(2))
+    later, longer = j + 1.0, incomplete.with_next_term(log_sum, j, k, n, a, b, _ON_VECTORS)
+    for phi, start, following in ((j, simd.constant(0.0), later), (log_sum, first.value, longer)):
+        phi.value.add_incoming(start, before)
+        phi.value.add_incoming(following.value, builder.block)
+    builder.cbranch((later < k).any(), loop, after)
+    builder.position_at_end(after)
+    return longer
 
 
 def _called(write: Callable[..., Vector], *operands: Vector) -> Vector:
@@ -127,6 +148,7 @@ _ON_NUMBERS: dict[str, Callable[..., Emitted]] = {
     "sqrt": Vector.sqrt,
     "log_gamma_tail": partial(_called, _log_gamma_tail),
     "log_beta_tail": partial(_called, _log_beta_tail),
+    "log_beta_binomial_sum": partial(_called, _log_beta_binomial_sum),
     **{name: getattr(elementary, name) for name in (*_ELEMENTARY, *_GAMMA_FAMILY)},
     "erf": partial(_from_scipy, "erf"),
     **{name: partial(_from_scipy, name) for name in ("log_ndtr", "ndtri_exp", "i0e", "i1e")},

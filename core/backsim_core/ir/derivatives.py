@@ -86,6 +86,8 @@ def _chain_rule(node: Expr, tangents: list[Expr]) -> Expr:
             slope = exp((a - 1) * log(x) + (b - 1) * log(y) - log_beta(a, b) - node)
             dx = ZERO if tangents[2] is ZERO else where(x < y, tangents[2], -tangents[3])
             return where((x > 0) & (y > 0), slope * dx + _in_shapes(node, tangents[:2]), 0)
+        case "log_beta_binomial_sum":
+            return _in_shapes(node, [ZERO, ZERO, *tangents[2:]])
         case "exp" | "expm1":
             # Likewise where the exponent is minus infinity.
             return where(a > -math.inf, (node if node.op == "exp" else node + 1) * da, 0)

@@ -26,7 +26,7 @@ def _log_rising(x: Any, steps: Any) -> Any:
     return np.where(steps == 0, 0.0, special.gammaln(steps) - special.betaln(x, steps))
 
 
-_ON_ARRAYS = incomplete.Functions(np.log, np.log1p, special.gammaln, _log_rising, np.where)
+_ON_ARRAYS = incomplete.Functions(np.exp, np.log, np.log1p, special.gammaln, _log_rising, np.where)
 
 
 def _log_gamma_tail(a: Any, x: Any, is_upper: Any) -> Any:
@@ -39,6 +39,15 @@ def _log_beta_tail(a: Any, b: Any, x: Any, y: Any) -> Any:
     ratio = np.where(x > incomplete.NEAR_ONE, special.betaincc(b, a, y), special.betainc(a, b, x))
     is_far = (ratio < incomplete.UNDERFLOW) & (x > 0)
     return np.where(is_far, incomplete.far_log_beta_tail(a, b, x, y, _ON_ARRAYS), np.log(ratio))
+
+
+def _log_beta_binomial_sum(k: Any, n: Any, a: Any, b: Any) -> Any:
+    """The log of P(X <= k) / P(X = k)."""
+    is_short = k <= incomplete.MOST_TERMS
+    log_sum = np.where(is_short, 0.0, np.nan)
+    for j in range(int(np.where(is_short, k, 0).max(initial=0))):
+        log_sum = incomplete.with_next_term(log_sum, j, k, n, a, b, _ON_ARRAYS)
+    return log_sum
 
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -76,6 +85,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "ndtri_exp": special.ndtri_exp,
     "log_gamma_tail": _log_gamma_tail,
     "log_beta_tail": _log_beta_tail,
+    "log_beta_binomial_sum": _log_beta_binomial_sum,
     "i0e": special.i0e,
     "i1e": special.i1e,
     "digamma": lambda x: np.where(x > 0, special.digamma(x), np.nan),

@@ -9,6 +9,7 @@ _OPERATION_COSTS = {
     "variate": 300,
     "log_gamma_tail": 1500,
     "log_beta_tail": 4000,
+    "log_beta_binomial_sum": 4000,
     "normal": 40,
     "uniform": 8,
     "divide": 8,

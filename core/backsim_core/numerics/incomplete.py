@@ -1,7 +1,8 @@
-"""Logs of the incomplete gamma and beta ratios, where the ratios themselves would underflow.
+"""Logs of tails that would underflow. The code serves NumPy arrays and a kernel's vectors alike,
+given the `Functions` for them.
 
-Each is a leading factor over a continued fraction (DiDonato and Morris, 1992). The code serves
-NumPy arrays and a kernel's vectors alike, given the `Functions` for them.
+An incomplete gamma or beta ratio is a leading factor over a continued fraction (DiDonato and
+Morris, 1992).
 """
 
 from collections.abc import Callable
@@ -13,9 +14,12 @@ NEAR_ONE = 0.999
 """Above this, x has lost three digits of 1 - x, so the beta ratio is found from the complement."""
 _DEPTH = 12
 """Below `UNDERFLOW`, some 30 sds out, this many terms give every digit."""
+MOST_TERMS = 100_000.0
+"""Of a beta-binomial's tail. A longer sum is NaN, since a kernel cannot be stopped within it."""
 
 
 class Functions(NamedTuple):
+    exp: Callable[..., Any]
     log: Callable[..., Any]
     log1p: Callable[..., Any]
     lgamma: Callable[..., Any]
@@ -58,3 +62,10 @@ def far_log_beta_tail(a: Any, b: Any, x: Any, y: Any, on: Functions) -> Any:
     log_x = on.where(x < y, on.log(x), on.log1p(-y))
     log_y = on.where(x < y, on.log1p(-x), on.log(y))
     return a * log_x + b * log_y - log_beta - on.log(_lower_fraction(a, b * x, x, y))
+
+
+def with_next_term(log_sum: Any, j: Any, k: Any, n: Any, a: Any, b: Any, on: Functions) -> Any:
+    """From the log of P(X <= j) / P(X = j) for a beta-binomial to that at j + 1, until j is k."""
+    moved = log_sum + on.log((j + 1.0) / (n - j) * ((n - j - 1.0 + b) / (a + j)))
+    added = on.where(moved > 0.0, moved, 0.0) + on.log1p(on.exp(-abs(moved)))
+    return on.where(j < k, added, log_sum)

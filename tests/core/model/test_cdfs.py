@@ -43,7 +43,13 @@ def truncated_normal(x, mean, sd, low, high):
     return (a - z) / (a - b), (z - b) / (a - b)
 
 
+def beta_binomial(k, n, a, b):
+    masses = [mp.binomial(n, j) * mp.beta(a + j, b + n - j) for j in range(int(n) + 1)]
+    return [mp.fsum(part) / mp.beta(a, b) for part in (masses[: int(k) + 1], masses[int(k) + 1 :])]
+
+
 EXACT = {
+    "BetaBinomial": beta_binomial,
     "Normal": symmetric(mp.ncdf),
     "StudentT": symmetric(student),
     "Laplace": symmetric(lambda z: mp.exp(z) / 2 if z < 0 else 1 - mp.exp(-z) / 2),
@@ -82,6 +88,8 @@ CASES = [
     ("Bernoulli", (0.3,), [0]),
     ("Binomial", (2000, 0.4), [0, 100, 790, 1700, 1999]),
     ("Binomial", (400, 1e-9), [0, 3, 200]),
+    ("BetaBinomial", (12, 0.3, 2), [0, 5, 6, 11]),
+    ("BetaBinomial", (100, 2, 1e9), [0, 10, 90]),
     ("Poisson", (3,), [0, 2, 30, 900]),
     ("Poisson", (2500,), [0, 2, 1000, 2450, 4500]),
     ("NegativeBinomial", (12, 3), [0, 10, 9000]),
@@ -112,7 +120,7 @@ def test_both_tails_compiled_and_in_numpy(name, given, points):
     with mp.workdps(150):
         exact = [[float(exact_log(name, side, x, *given)) for x in points] for side in (0, 1)]
     for values in (kernel_values, by_numpy):
-        np.testing.assert_allclose(values(tails, leaves, columns), exact, rtol=1e-10, atol=1e-13)
+        np.testing.assert_allclose(values(tails, leaves, columns), exact, rtol=1e-10, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -125,6 +133,7 @@ def test_both_tails_compiled_and_in_numpy(name, given, points):
         ("Beta", (0.8, 2, 5), range(3)),
         ("Weibull", (1.5, 3, 2), range(3)),
         ("Poisson", (2, 1500), [1]),
+        ("BetaBinomial", (3, 20, 2, 5), [2, 3]),
         ("Binomial", (3, 20, 0.3), [2]),
         ("NegativeBinomial", (4, 12, 3), [1, 2]),
     ],

@@ -40,6 +40,11 @@ COUNTS = [
     ("Censored(Poisson(a), low=b, high=c)", (3, 1, 5), piled(POISSON.pmf(WHOLE), 1, 5)),
     ("Truncated(Poisson(a), low=1)", (3,), cut(POISSON.pmf(WHOLE), 1, 99)),
     ("Truncated(Rounded(Normal(a, b)), -3.5, -1)", (1, 2), cut(rounded(NORMAL), -3, -1)),
+    (
+        "Censored(BetaBinomial(9, a, b), 2, 6)",
+        (2, 3),
+        piled(stats.betabinom.pmf(WHOLE, 9, 2, 3), 2, 6),
+    ),
     ("ZeroInflated(b, Poisson(a))", (3, 0.3), inflated(0.3, POISSON.pmf(WHOLE))),
     (
         "Censored(ZeroInflated(b, Poisson(a)), high=4)",

@@ -16,10 +16,12 @@ from backsim_core.ir.expressions import (
     log,
     log1p,
     log_rising,
+    minimum,
     sqrt,
     total,
     where,
 )
+from backsim_core.model.distributions.discrete import beta_binomial_density
 from backsim_core.model.distributions.entry import Distribution
 from backsim_core.model.distributions.tails import (
     LOG_HALF,
@@ -27,6 +29,7 @@ from backsim_core.model.distributions.tails import (
     log_gamma_tail,
     with_tails,
 )
+from backsim_core.numerics.incomplete import NEAR_ONE
 
 Function = Callable[..., Expr]
 _NEGLIGIBLE_LOG = -40.0
@@ -79,6 +82,23 @@ def _truncated_normal_tail(x: Expr, is_upper: Expr, *given: Expr, normal: Distri
     return part - normal.log_between(low, high, own)
 
 
+def _beta_binomial_tail(k: Expr, is_upper: Expr, n: Expr, a: Expr, b: Expr) -> Expr:
+    """A sum over the shorter side, and over the longer only where a complement would not do."""
+
+    def summed(is_above: Expr, is_needed: Expr) -> Expr:
+        last = where(is_needed, where(is_above, n - k - 1, k), math.nan)
+        given = n, where(is_above, b, a), where(is_above, a, b)
+        return total(beta_binomial_density(last, *given)) + apply(
+            "log_beta_binomial_sum", last, *given
+        )
+
+    is_shorter_above = 2 * k >= n
+    shorter = summed(is_shorter_above, (k >= 0) & (k < n))
+    is_short, is_lost = is_shorter_above.equals(is_upper), shorter > math.log(NEAR_ONE)
+    longer = where(is_lost, summed(is_upper, ~is_short & is_lost), log1p(-exp(shorter)))
+    return minimum(where(is_short, shorter, longer), 0)
+
+
 def _categorical_tail(k: Expr, is_upper: Expr, probabilities: Sequence[Expr]) -> Expr:
     return log(total(where((k < j).equals(is_upper), p, 0) for j, p in enumerate(probabilities)))
 
@@ -104,6 +124,7 @@ _TAILS: dict[str, Function] = {
     ),
     "Bernoulli": lambda k, is_upper, p: where(is_upper, log(p), log1p(-p)),
     "Binomial": lambda k, is_upper, n, p: log_beta_tail(n - k, k + 1, 1 - p, p, is_upper),
+    "BetaBinomial": _beta_binomial_tail,
     "Poisson": lambda k, is_upper, mean: log_gamma_tail(k + 1, mean, ~is_upper),
     "NegativeBinomial": lambda k, is_upper, mean, size: log_beta_tail(
         size, k + 1, size / (size + mean), mean / (size + mean), is_upper

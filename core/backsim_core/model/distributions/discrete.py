@@ -61,7 +61,7 @@ def _beta_binomial_draw(noise: Noise, n: Expr, a: Expr, b: Expr) -> Expr:
     return noise.variate("binomial", n, chance)
 
 
-def _beta_binomial_density(k: Expr, n: Expr, a: Expr, b: Expr) -> Terms:
+def beta_binomial_density(k: Expr, n: Expr, a: Expr, b: Expr) -> Terms:
     ways = [log_rising(n - k + 1, k), -lgamma(k + 1)]
     return [*ways, log_rising(a, k), log_rising(b, n - k), -log_rising(a + b, n)]
 
@@ -119,7 +119,7 @@ ALL = (
         "BetaBinomial",
         [argument("n", COUNT), argument("a", POSITIVE), argument("b", POSITIVE)],
         _beta_binomial_draw,
-        _beta_binomial_density,
+        beta_binomial_density,
         _certain,
         limits=lambda n, a, b: (0.0, n),
         discrete=True,
