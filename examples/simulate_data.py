@@ -19,7 +19,7 @@ SIMULATED: dict[str, tuple[str | None, dict[str, Any], dict[str, float]]] = {
     "sir": ("week", {"week": WEEKS}, {"R0": 1.8, "reported": 0.4}),
     "switching": (None, {"step": range(1, 151)}, {}),
     "tanks": (None, {"pump": RANDOM.integers(1, 5, 8).repeat(15)}, {"drain": 0.25, "gain": 0.2}),
-    "sensor": ("hour", {"hour": range(1, 201)}, {"mu": 0.5, "phi": 0.9, "sigma": 0.4}),
+    "sensor": ("hour", {"hour": range(1, 101)}, {"mu": 0.5, "phi": 0.9, "sigma": 0.4}),
     "diffusion": ("when", {"when": RANDOM.uniform(0.1, 0.6, 80).round(2).cumsum().round(2)}, {}),
     "delayed": (None, {"step": range(1, 61)}, {}),
 }

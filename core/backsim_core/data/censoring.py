@@ -34,6 +34,11 @@ def first_censored_row(cells: Sequence[Any]) -> int | None:
 
 
 def limits_and_relations(cells: Sequence[Any]) -> tuple[list[Any], list[float]]:
-    """Any other cell is left as it is."""
-    pairs = [censored_cell(cell) or (cell, 0.0) for cell in cells]
+    pairs = [censored_cell(cell) or (_uncensored(cell), 0.0) for cell in cells]
     return [limit for limit, _ in pairs], [relation for _, relation in pairs]
+
+
+def _uncensored(cell: Any) -> Any:
+    """One censored cell makes pandas and NumPy hold the whole column as text."""
+    is_number = isinstance(cell, str) and (cell == "nan" or _NUMBER.fullmatch(cell.strip()))
+    return float(cell) if is_number else cell

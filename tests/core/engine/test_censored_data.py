@@ -25,7 +25,7 @@ def run(model, data, task="filter", **fields):
     [
         (
             "Poisson(3)",
-            ["<2", "<=2", ">2", " >= 2", "<2.5", 4, None],
+            ["<2", "<=2", ">2", " >= 2", "<2.5", "4", "nan", None],
             [*POISSON.cdf([1, 2, 2]), *POISSON.sf([2, 1]), POISSON.pmf(4)],
         ),
         ("Normal(1, 2)", ["<-3", "\u22650", 1], [NORMAL.cdf(-3), NORMAL.sf(0), NORMAL.pdf(1)]),

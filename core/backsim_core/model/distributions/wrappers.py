@@ -86,10 +86,13 @@ def censored(inner: Distribution) -> Distribution:
     def log_density(x: Expr, *given: Any) -> list[Expr]:
         *own, low, high = given
         found = inner.log_density_at(x, own)
+        # A tail is costly, except at NaN, which it is given wherever it is not needed.
         if low is not LOWEST:
-            found = where(x <= low, inner.log_between(LOWEST, low, own), found)
+            end = where(x <= low, low, math.nan)
+            found = where(x <= low, inner.log_between(LOWEST, end, own), found)
         if high is not HIGHEST:
-            found = where(x >= high, inner.log_between(inner.before(high), HIGHEST, own), found)
+            start = where(x >= high, inner.before(high), math.nan)
+            found = where(x >= high, inner.log_between(start, HIGHEST, own), found)
         return [found]
 
     def requires(*given: Any) -> list[Requirement]:
