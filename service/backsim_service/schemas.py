@@ -20,6 +20,9 @@ class Submission(JobRequest):
     model_config = ConfigDict(title="Submission")
 
     dataset: str | None = Field(default=None, description="An id from `POST /v1/datasets`.")
+    covariates_dataset: str | None = Field(
+        default=None, description="The id of an upload, in place of `covariates`."
+    )
 
 
 class Extension(BaseModel):

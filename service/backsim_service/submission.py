@@ -10,6 +10,7 @@ from typing import Any
 from fastapi.concurrency import run_in_threadpool
 
 from backsim_core import engine
+from backsim_core.engine.naming import Columns
 from backsim_core.errors import JobError
 from backsim_core.methods.request import parse_request
 from backsim_service.backend import Backend
@@ -22,6 +23,8 @@ from backsim_worker.store.connection import Store
 from backsim_worker.store.rounds import Round
 
 _log = logging.getLogger(__name__)
+_UPLOADS = {"dataset": "data", "covariates_dataset": "covariates"}
+"""Each field that names an upload, and the table that it stands for."""
 
 
 async def accept(
@@ -30,7 +33,7 @@ async def accept(
     """Return the new job, or the one that an earlier request with this idempotency key made."""
 
     async def check() -> tuple[jobs.NewJob, Round]:
-        uploaded = await _uploaded_columns(backend, owner, submission)
+        uploaded = await _uploaded_tables(backend, owner, submission)
         return await run_in_threadpool(_check, owner, submission, uploaded, backend.settings)
 
     return await _once(backend, owner, check, sent, key)
@@ -95,29 +98,30 @@ async def _create(backend: Backend, job: jobs.NewJob, first: Round) -> jobs.Reco
         raise try_later(429, "limit_exceeded", detail, 2) from None
 
 
-async def _uploaded_columns(
+async def _uploaded_tables(
     backend: Backend, owner: str, submission: Submission
-) -> dict[str, list[Any]] | None:
-    if submission.dataset is None:
-        return None
-    if submission.data:
-        raise JobError("invalid_job", "Give either 'data' or 'dataset', not both.")
-    dataset = await backend.ask(datasets.find, owner, submission.dataset)
-    if dataset is None:
-        raise JobError(
-            "unknown_dataset", "No data set has this id. It may have expired; upload it again."
-        )
-    return dataset["data"]
+) -> dict[str, Columns]:
+    tables = {}
+    for upload, table in _UPLOADS.items():
+        if (dataset_id := getattr(submission, upload)) is None:
+            continue
+        if getattr(submission, table):
+            raise JobError("invalid_job", f"Give either '{table}' or '{upload}', not both.")
+        dataset = await backend.ask(datasets.find, owner, dataset_id)
+        if dataset is None:
+            raise JobError(
+                "unknown_dataset",
+                f"No data set has the id in '{upload}'. It may have expired; upload it again.",
+            )
+        tables[table] = dataset["data"]
+    return tables
 
 
 def _check(
-    owner: str,
-    submission: Submission,
-    uploaded: dict[str, list[Any]] | None,
-    settings: ServiceSettings,
+    owner: str, submission: Submission, uploaded: dict[str, Columns], settings: ServiceSettings
 ) -> tuple[jobs.NewJob, Round]:
-    fields = {name: getattr(submission, name) for name in submission.model_fields_set - {"dataset"}}
-    request = parse_request(fields | ({"data": uploaded} if uploaded else {}))
+    sent = submission.model_fields_set - _UPLOADS.keys()
+    request = parse_request({name: getattr(submission, name) for name in sent} | uploaded)
     job = engine.prepare(request, settings.limits)
     return _new_job(owner, job, settings), Round.of(job)
 

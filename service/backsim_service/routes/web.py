@@ -9,7 +9,7 @@ from fastapi import APIRouter, Response
 from ruamel.yaml import YAML
 
 from backsim_core import report
-from backsim_core.examples import list_examples
+from backsim_core.examples import Example, list_examples
 from backsim_service.problems import Refusal
 
 _MEDIA_TYPES = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
@@ -35,14 +35,23 @@ def get_docs() -> Response:
 
 @router.get("/web/examples.json")
 def get_examples() -> dict[str, Any]:
+    return {name: _described(example) for name, example in list_examples().items()}
+
+
+def _described(example: Example) -> dict[str, Any]:
+    def text(name: str) -> str:
+        return (example.folder / name).read_text("utf-8")
+
+    job = YAML(typ="safe").load(text("job.yaml"))
+    constants = job.get("constants")
+    named = [*(constants.values() if isinstance(constants, dict) else [constants])]
+    named.append(job.get("covariates"))
     return {
-        name: {
-            "description": example.description,
-            "model": (example.folder / "model.txt").read_text("utf-8"),
-            "job": YAML(typ="safe").load((example.folder / "job.yaml").read_text("utf-8")),
-            "table": (example.folder / "data.csv").read_text("utf-8"),
-        }
-        for name, example in list_examples().items()
+        "description": example.description,
+        "model": text("model.txt"),
+        "job": job,
+        "table": text("data.csv"),
+        "files": {name: text(name) for name in named if isinstance(name, str)},
     }
 
 

@@ -1,27 +1,38 @@
 // The data file: uploading it, showing how it was read, and matching its columns to the model.
 import { get, request } from "./api.js";
 import { byId, Controls, count, labelled, make, offer, turns } from "./dom.js";
-import { readingSchemas, showOptions } from "./options.js";
+import { readingQuery, readingSchemas, showOptions } from "./options.js";
 
 const FIRST_ROWS = 4;
 const MOST_COLUMNS = 40;
 const nextTurn = turns();
 const time = make("select", { id: "time" });
 const headers = new Controls(() => make("select"));
+const headerLists = new Controls(() => make("input", { placeholder: "(match by name)" }));
 let file, dataset, readOptions, reading;
 let wanted = [];
+let arrays = {};
+let otherHeaders = [];
+let proposed = {};
 
 export const data = {
   onchange() {},
+  onchoice() {},
 
   get time() {
     return dataset ? time.value : "";
   },
 
   /** `timeColumn` is "" for none. Left out, the likely one is proposed. */
-  load(chosen, timeColumn) {
+  load(chosen, timeColumn, columns = {}) {
     file = chosen;
     headers.clear();
+    headerLists.clear();
+    proposed = {};
+    for (const [name, header] of Object.entries(columns)) {
+      if (Array.isArray(header)) headerLists.of(name).value = listed(header);
+      else proposed[name] = header;
+    }
     readOptions = showOptions(byId("reading-options"), readingSchemas());
     return this.reread(timeColumn);
   },
@@ -30,9 +41,15 @@ export const data = {
     return (reading = upload(timeColumn));
   },
 
-  /** Offer a choice of header for each of the model's columns. */
-  want(names) {
-    wanted = names;
+  /** The headers that were chosen for the model's names. */
+  get columns() {
+    const single = wanted.filter((name) => !arrayOf(name));
+    return { ...headers.read(single, String), ...headerLists.read(wantedArrays(), headersIn) };
+  },
+
+  /** Offer a choice of header, in the data or among `others`, for each of the model's columns. */
+  want(report, others) {
+    [wanted, arrays, otherHeaders] = [report?.columns ?? [], report?.arrays ?? {}, others];
     showChoices();
   },
 
@@ -41,7 +58,7 @@ export const data = {
     for (let awaited; awaited !== reading; ) await (awaited = reading);
     if (!file) return {};
     if (!dataset) throw new Error("The data file could not be read. See the message under Data.");
-    const columns = headers.read(wanted, String);
+    const { columns } = this;
     return {
       dataset: dataset.id,
       time: time.value || undefined,
@@ -50,14 +67,16 @@ export const data = {
   },
 };
 
+const arrayOf = (entry) => (entry.includes("[") ? entry.split("[")[0] : undefined);
+const wantedArrays = () => [...new Set(wanted.map(arrayOf).filter(Boolean))];
+const listed = (names) => names.join(names.join("").includes(",") ? "; " : ", ");
+const headersIn = (text) => text.split(text.includes(";") ? ";" : ",").map((name) => name.trim());
+
 async function upload(timeColumn) {
   const isLatest = nextTurn();
   discard(dataset);
   show(null, "Reading…");
-  const query = new URLSearchParams();
-  for (const [name, value] of Object.entries(readOptions())) {
-    for (const one of [value].flat()) query.append(name, one);
-  }
+  const query = readingQuery(readOptions());
   try {
     const saved = await request(`v1/datasets?${query}`, { method: "POST", body: file });
     const read = await get(`v1/datasets/${(await saved.json()).id}`);
@@ -118,18 +137,33 @@ function previewRows() {
 
 function showChoices() {
   if (!dataset) return byId("column-choices").replaceChildren();
-  const choices = dataset.columns.map((name) => [name, name]);
-  const unmatched = wanted.filter((name) => !dataset.columns.includes(name) || headers.of(name).value);
+  const known = [...new Set([...dataset.columns, ...otherHeaders])];
+  const choices = (names) => names.map((name) => [name, name]);
+  const isOpen = (name) => !known.includes(name) || headers.of(name).value || name in proposed;
+  const single = wanted.filter((name) => !arrayOf(name) && isOpen(name)).map((name) => {
+    const select = offer(headers.of(name), [["", "(match by name)"], ...choices(known)]);
+    if (known.includes(proposed[name])) {
+      select.value = proposed[name];
+      delete proposed[name];
+    }
+    return labelled(`Column for ${name}`, select);
+  });
+  const several = wantedArrays().map((name) => {
+    const order = `One header for each of ${arrays[name].join(" ")}, with commas between them`;
+    return labelled(`Columns for ${name}`, headerLists.of(name), order);
+  });
+  const timeChoices = [["", "(row numbers)"], ...choices(dataset.columns)];
+  const focused = document.activeElement;
   byId("column-choices").replaceChildren(
-    labelled("Time column", offer(time, [["", "(row numbers)"], ...choices])),
-    ...unmatched.map((name) =>
-      labelled(`Column for ${name}`, offer(headers.of(name), [["", "(match by name)"], ...choices])),
-    ),
+    labelled("Time column", offer(time, timeChoices)),
+    ...single,
+    ...several,
   );
+  focused.focus({ preventScroll: true });
 }
 
 window.onpagehide = () => discard(dataset);
-time.onchange = () => data.onchange();
+byId("column-choices").onchange = () => data.onchoice();
 byId("reading-options").onchange = () => data.reread(dataset ? time.value : undefined);
 byId("file").onchange = ({ target }) => {
   if (target.files.length) data.load(target.files[0]);

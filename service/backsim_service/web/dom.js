@@ -19,7 +19,8 @@ export function offer(select, choices) {
 }
 
 /** A value, or a list of them, as it would be typed. */
-export const typed = (value) => [value ?? []].flat().join(" ");
+export const typed = (value) =>
+  Array.isArray(value?.[0]) ? JSON.stringify(value) : [value ?? []].flat().join(" ");
 
 /** Controls by name, each made once, so that what was typed outlives a redraw. */
 export class Controls extends Map {
@@ -36,7 +37,7 @@ export class Controls extends Map {
   /** The values that are filled in, among these names. */
   read(names, parse) {
     const filled = names.filter((name) => this.of(name).value.trim());
-    return Object.fromEntries(filled.map((name) => [name, parse(this.of(name).value)]));
+    return Object.fromEntries(filled.map((name) => [name, parse(this.of(name).value, name)]));
   }
 
   fill(values) {

@@ -1,6 +1,7 @@
 // The model's text, checked as it is typed. A coloured copy lies under the transparent textarea.
 import { post } from "./api.js";
 import { byId, make, turns } from "./dom.js";
+import { given } from "./given.js";
 
 const PAUSE_MS = 350;
 const TOKENS = /(#.*|^[a-z]+(?=(?:\(.*\))?:)|\b[A-Z]\w*(?=\())/;
@@ -28,7 +29,7 @@ export const editor = {
     clearTimeout(timer);
     const isLatest = nextTurn();
     try {
-      const report = await post("v1/models/check", { model: area.value });
+      const report = await post("v1/models/check", { model: area.value, constants: given.constants });
       if (isLatest()) {
         this.report = report;
         show(null, describe(report));
@@ -90,7 +91,7 @@ function coloured(line) {
     .map((part, index) => (index % 2 ? make("span", { className: kindOf(part) }, part) : part));
 }
 
-area.oninput = () => {
+area.oninput = given.onconstants = () => {
   paint();
   nextTurn();
   clearTimeout(timer);

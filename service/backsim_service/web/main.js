@@ -3,6 +3,7 @@ import { get, post } from "./api.js";
 import { data } from "./data.js";
 import { byId, turns } from "./dom.js";
 import { editor } from "./editor.js";
+import { given } from "./given.js";
 import { listJobs, openJobId } from "./jobs.js";
 import { task } from "./task.js";
 import { viewer } from "./viewer.js";
@@ -15,26 +16,33 @@ const nextExample = turns();
 let loading;
 
 function adapt() {
-  data.want(editor.report?.columns ?? []);
-  task.adapt(editor.report, data.time);
+  data.want(editor.report, given.headers);
+  adaptTask();
+}
+
+function adaptTask() {
+  task.adapt(editor.report, data.time, data.columns, given.headers);
 }
 
 async function loadExample(name) {
-  const { model, job, table } = examples[name];
+  const { model, job, table, files } = examples[name];
   const isLatest = nextExample();
   sessionStorage.removeItem(DRAFT);
   byId("example").value = name;
   byId("job-problem").textContent = "";
-  data.load(new File([table], `${name}.csv`), job.time ?? "");
+  data.load(new File([table], `${name}.csv`), job.time ?? "", job.columns);
+  await given.load(job, files);
+  if (!isLatest()) return;
   await editor.load(model);
   if (isLatest()) task.load(job);
 }
 
 async function submit() {
   await loading;
+  const extras = await given.fields();
   if (!(await editor.check())) throw new Error(byId("model-problem").textContent);
   const send = async () =>
-    post("v1/jobs", { model: editor.text, ...(await data.fields()), ...task.fields() });
+    post("v1/jobs", { model: editor.text, ...extras, ...(await data.fields()), ...task.fields() });
   return send().catch((problem) => {
     if (problem.code !== "unknown_dataset") throw problem;
     data.reread(data.time); // the upload expired while the page stood open
@@ -47,7 +55,8 @@ function openJob() {
   listJobs();
 }
 
-editor.onreport = data.onchange = adapt;
+editor.onreport = data.onchange = given.oncovariates = adapt;
+data.onchoice = adaptTask;
 viewer.onstatus = listJobs;
 
 window.onhashchange = () => {

@@ -11,6 +11,14 @@ export function readingSchemas() {
   return Object.fromEntries(parameters.map(({ name, schema }) => [name, schema]));
 }
 
+export function readingQuery(options) {
+  const query = new URLSearchParams();
+  for (const [name, value] of Object.entries(options)) {
+    for (const one of [value].flat()) query.append(name, one);
+  }
+  return query;
+}
+
 export function methodSchemas(method) {
   const { mapping } = api.components.schemas.Submission.properties.method.discriminator;
   const { name, reason, ...options } = resolved({ $ref: mapping[method] }).properties;

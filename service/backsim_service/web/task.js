@@ -11,24 +11,55 @@ const TASKS = {
   fit: ["Maximum-likelihood estimates, with standard errors.", "estimated"],
 };
 const NUMBERS = ["steps", "horizon", "seed"];
+const MOST_ENTRIES_SHOWN = 12;
 const form = byId("job-form");
-const numberBox = (ariaLabel) => make("input", { type: "number", step: "any", ariaLabel });
-const fixed = new Controls((name) => numberBox(`${name} fixed at`));
-const starts = new Controls((name) => numberBox(`${name} starts at`));
+const isArray = (name) => Object.hasOwn(model.arrays, name);
+const box = (name, role) => make("input", { step: "any", ariaLabel: `${name} ${role}` });
+const fixed = new Controls((name) => box(name, "fixed at"));
+const starts = new Controls((name) => box(name, "starts at"));
 const future = new Controls(() => make("input"));
-let model = { parameters: [], inputs: [], methods: {} };
+let model = { parameters: [], inputs: [], methods: {}, arrays: {} };
 let timeColumn = "";
+let inputHeaders = [];
 let shownMethod, readOptions;
 
 const chosenTask = () => form.elements.task.value;
 const estimates = () => ["sample", "fit"].includes(chosenTask());
 const futureNames = () =>
-  byId("horizon").value > 0 ? [...model.inputs, timeColumn].filter(Boolean) : [];
+  byId("horizon").value > 0 ? [...inputHeaders, timeColumn].filter(Boolean) : [];
+const valuesIn = (text) => text.trim().split(/,?\s+/).map(numberOrText); // 0,5 is not two values
+
+/** An array has a row for the whole of it, and if it is small, one for each entry too. */
+function parameterNames() {
+  const names = model.parameters.flatMap((entry) => {
+    const name = entry.split("[")[0];
+    if (!isArray(name)) return [entry];
+    const isShown = model.arrays[name].length <= MOST_ENTRIES_SHOWN;
+    return isShown || fixed.of(entry).value || starts.of(entry).value ? [name, entry] : [name];
+  });
+  return [...new Set(names)];
+}
+
+function parameterValue(text, name) {
+  if (!isArray(name)) return Number(text);
+  if (!text.includes("[")) return valuesIn(text);
+  try {
+    return JSON.parse(text);
+  } catch {
+    throw new Error(`Write ${name} as numbers with spaces between them, or as in [[1, 0], [0, 1]].`);
+  }
+}
 
 export const task = {
-  /** Suit the form to a model's report and the data's time column. */
-  adapt(report, time) {
+  /** Suit the form to a model's report, the chosen columns and the covariates' headers. */
+  adapt(report, time, columns, covariates) {
     model = report ?? model;
+    const headerOf = (entry) => {
+      const name = entry.split("[")[0];
+      const chosen = Object.hasOwn(columns, name) ? columns[name] : entry;
+      return Array.isArray(chosen) ? chosen[model.arrays[name].indexOf(entry)] : chosen;
+    };
+    inputHeaders = model.inputs.map(headerOf).filter((header) => !covariates.includes(header));
     timeColumn = time;
     draw();
   },
@@ -38,6 +69,7 @@ export const task = {
       typeof job.method === "string" ? { name: job.method } : (job.method ?? {});
     form.elements.task.value = job.task;
     for (const id of NUMBERS) byId(id).value = job[id] ?? "";
+    byId("start-time").value = job.start_time ?? "";
     fixed.fill(job.parameters);
     starts.fill(job.start);
     future.fill(job.future);
@@ -50,11 +82,13 @@ export const task = {
     const job = { task: chosenTask(), method: { name: shownMethod, ...readOptions() } };
     for (const id of NUMBERS) if (byId(id).value) job[id] = byId(id).valueAsNumber;
     if (job.task !== "simulate") delete job.steps;
-    job.parameters = fixed.read(model.parameters, Number);
-    const free = model.parameters.filter((name) => !fixed.of(name).value);
-    if (estimates()) job.start = starts.read(free, Number);
+    if (byId("start-time").value.trim()) job.start_time = numberOrText(byId("start-time").value.trim());
+    job.parameters = fixed.read(parameterNames(), parameterValue);
+    const isFixed = (name) => fixed.of(name).value || fixed.of(name.split("[")[0]).value;
+    const free = parameterNames().filter((name) => !isFixed(name));
+    if (estimates()) job.start = starts.read(free, parameterValue);
     const ahead = future.read(futureNames(), (text) => {
-      const values = text.trim().split(/,?\s+/).map(numberOrText); // 0,5 is not two values
+      const values = valuesIn(text);
       return values.length === 1 ? Array(job.horizon).fill(values[0]) : values;
     });
     if (Object.keys(ahead).length) job.future = ahead;
@@ -76,9 +110,10 @@ function draw() {
 function drawParameters(ifEmpty) {
   const columns = [["Fixed at", fixed, ifEmpty]];
   if (estimates()) columns.push(["Starts at", starts, "automatic"]);
-  const rows = model.parameters.map((name) => {
+  const rows = parameterNames().map((name) => {
+    const type = isArray(name) ? "text" : "number";
     const boxes = columns.map(([, controls, placeholder]) =>
-      make("td", {}, Object.assign(controls.of(name), { placeholder })),
+      make("td", {}, Object.assign(controls.of(name), { placeholder, type })),
     );
     return make("tr", {}, make("th", { scope: "row" }, name), ...boxes);
   });
