@@ -1,6 +1,7 @@
 """What `backsim check` does: say how a job, a model or a data file is understood."""
 
 import re
+import textwrap
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,9 @@ from typing import Any
 from backsim._commands import job_fields, reader_flags, warnings_on_stderr
 from backsim._errors import BacksimError, refusals_made_public
 from backsim._fields import plain_job
-from backsim._files import read_columns, read_text
+from backsim._files import is_document, read_columns, read_text
 from backsim._summary import aligned
 from backsim_core.limits import Limits
-
-_JOB_SUFFIXES = (".yaml", ".yml", ".json")
 
 
 def check(options: Namespace) -> None:
@@ -20,7 +19,7 @@ def check(options: Namespace) -> None:
     if path is None and options.data is None:
         raise BacksimError("invalid_request", "Name a job file, a model file or --data FILE.")
     with warnings_on_stderr(), refusals_made_public():
-        if path is not None and path.suffix.lower() in _JOB_SUFFIXES:
+        if path is not None and is_document(path):
             _job(plain_job(job_fields(path, options)))
             return
         if path is not None:
@@ -36,33 +35,39 @@ def _model_text(path: Path) -> str:
 
 
 def _job(fields: dict[str, Any]) -> None:
-    from backsim_core.data.headers import match_headers
-    from backsim_core.engine.entries import headers_by_entry
+    from backsim_core.engine.naming import matched_tables
     from backsim_core.engine.preparation import prepare
     from backsim_core.methods.request import parse_request
+    from backsim_core.model.checker import check_text
+    from backsim_core.model.given import Given
 
-    if "dataset" in fields:
+    if "dataset" in fields or "covariates_dataset" in fields:
         raise BacksimError("invalid_request", "The job names an upload; check it with --data FILE.")
     request = parse_request(fields)
-    _model(request.model)
+    _model(request.model, request.constants)
     if request.data:
         _data(request.data)
+    if request.covariates:
+        _data(request.covariates, "Covariates")
     job = prepare(request, Limits())
-    headers = list(request.data or ())
-    mapping = headers_by_entry(job.problem.model, request.columns or {}, headers)
-    matches = match_headers(job.problem.model.columns, request.time, mapping, headers)
-    for name, header in matches.items():
-        if name != header:
-            print(f"{name} is read from the column {header!r}.")
+    model = check_text(request.model, Limits(), Given.of(request.constants))
+    for field, (_, headers) in matched_tables(request, model).items():
+        for name, header in headers.items():
+            if field == "covariates" and name != request.time:
+                print(f"{name} is interpolated in the covariates' column {header!r}.")
+            elif field == "data" and name != header:
+                print(f"{name} is read from the column {header!r}.")
+    for name, value in (request.constants or {}).items():
+        print(f"The constant {name} is {textwrap.shorten(str(value), 200)}.")
     for warning in job.warnings:
         print(f"Warning ({warning.code}): {warning.message}")
     print(f"The job can run: {request.task}, {job.problem.series.rows} rows.", flush=True)
 
 
-def _model(text: str) -> None:
+def _model(text: str, constants: dict[str, Any] | None = None) -> None:
     from backsim_core.engine.model_report import check_model
 
-    report = check_model(text, Limits())
+    report = check_model(text, Limits(), constants)
     lists = {part: getattr(report, part) for part in ("states", "parameters", "inputs", "observed")}
     lists |= {
         f"to {task}": methods for task, methods in report.methods.items() if task != "simulate"
@@ -73,7 +78,7 @@ def _model(text: str) -> None:
     print(flush=True)
 
 
-def _data(columns: dict[str, list[Any]]) -> None:
+def _data(columns: dict[str, list[Any]], title: str = "Data") -> None:
     table = [["", "holds", "rows", "missing", "first", "last"]]
     for name, cells in columns.items():
         facts = _kinds(cells), len(cells), cells.count(None)
@@ -86,7 +91,7 @@ def _data(columns: dict[str, list[Any]]) -> None:
                 *("-" if cell is None else f"{cell!r:.30}" for cell in ends),
             ]
         )
-    print("Data", *aligned(table), "", sep="\n", flush=True)
+    print(title, *aligned(table), "", sep="\n", flush=True)
 
 
 def _kinds(cells: list[Any]) -> str:

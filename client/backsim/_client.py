@@ -61,9 +61,9 @@ class Client:
             idempotency_key: Submitting again with the same key gives the first job, not a second.
                 One is drawn if left out, so the client's own retries never run a job twice.
             **fields: The job: `task`, `model`, `data`, `time`, `parameters`, `method`, `seed` and
-                so on. `model` is text or a `Path`. `data` and `future` are each a dict of
-                columns, a data frame, an array or the path of a file; `read` holds the options
-                of `read_data` for such files.
+                so on. `model` is text or a `Path`. `data`, `future` and `covariates` are each a
+                dict of columns, a data frame, an array or the path of a file. `constants`, or any
+                one of them, may be a file too. `read` holds the options of `read_data` for these.
 
         Raises:
             InvalidJobError: The job was refused; `ModelError` if the fault is in the model.

@@ -10,22 +10,39 @@ from typing import Any
 
 import numpy as np
 
+from backsim._arrays import label_order
 from backsim._errors import InvalidJobError, refusals_made_public
 from backsim_core.data.headers import find_header
 
 
-def as_columns(data: Any, job: Mapping[str, Any], is_future: bool) -> dict[str, list[Any]]:
-    """Return `data` as lists of numbers, text and None, by column name."""
+def as_columns(data: Any, job: Mapping[str, Any], field: str) -> dict[str, list[Any]]:
+    """Return `data` as lists of numbers, text and None, by column name. An array's hold lists."""
+    is_future = field == "future"
     mapping = job["columns"] if isinstance(job.get("columns"), dict) else {}
 
     def header_of(name: Any) -> Any:
-        return mapping.get(name, name) if isinstance(name, str) else None
+        header = mapping.get(name, name) if isinstance(name, str) else None
+        return name if isinstance(header, list) else header
+
+    def ordered(name: Any, values: Any) -> Any:
+        if not _is(values, "pandas", "DataFrame") and not _is(values, "polars", "DataFrame"):
+            return values
+        if values.shape[1] == 1:
+            return values
+        order = label_order(list(map(str, values.columns)), job.get("model"), f"{field}.{name}")
+        return values.to_numpy()[:, order]
 
     named = _named_columns(data)
-    if named is None:
-        only = _only_column(job.get("model"), is_future or job.get("task") == "simulate")
+    if named is None and field == "covariates":
+        if not _is(data, "pandas", "Series") or data.name is None:
+            raise _invalid("'covariates' needs names and times: give a dict or a data frame.")
+        named = [(data.name, data)]
+    elif named is None:
+        only = _only_column(
+            job, getattr(data, "shape", ()), is_future or job.get("task") == "simulate"
+        )
         named = [(header_of(only), data)]
-    columns = {str(name): _column(str(name), values) for name, values in named}
+    columns = {str(name): _column(str(name), ordered(name, values)) for name, values in named}
     if len(columns) < len(named):
         names = [str(name) for name, _ in named]
         repeated = next(name for name in names if names.count(name) > 1)
@@ -43,6 +60,12 @@ def as_columns(data: Any, job: Mapping[str, Any], is_future: bool) -> dict[str, 
         ):
             columns[level] = _column(level, index.get_level_values(levels.index(level)))
     return columns
+
+
+def as_time(value: Any) -> Any:
+    """A number, or a date of whichever library."""
+    is_date = isinstance(value, np.datetime64) or _is(value, "pandas", "Period")
+    return _cell(value) if is_date else value
 
 
 def _invalid(message: str) -> InvalidJobError:
@@ -80,26 +103,38 @@ def _named_columns(data: Any) -> list[tuple[Any, Any]] | None:
     )
 
 
-def _only_column(model: Any, inputs_alone: bool) -> str:
+def _only_column(job: Mapping[str, Any], shape: tuple[int, ...], inputs_alone: bool) -> str:
     from backsim_core.model.checker import check_text
+    from backsim_core.model.given import Given
 
+    model, constants = job.get("model"), job.get("constants")
     if not isinstance(model, str):
         raise _invalid("An array given as the data needs a model, to name its column.")
     with refusals_made_public():
-        checked = check_text(model)
+        checked = check_text(
+            model, given=Given.of(constants) if isinstance(constants, dict) else None
+        )
     inputs = [name for name in checked.columns if name not in checked.observed]
-    names = inputs if inputs and inputs_alone else checked.columns
+    entries = inputs if inputs and inputs_alone else checked.columns
+    names = list(dict.fromkeys(entry.partition("[")[0] for entry in entries))
     if len(names) != 1:
         raise _invalid(
             f"The model reads {len(names)} columns ({', '.join(names)}), so the data must name "
             "them: give a dict of columns or a data frame."
         )
+    if names[0] not in checked.arrays and shape[1:] not in ((), (1,)):
+        raise _invalid(f"Column {names[0]!r} must hold one value a row, but its shape is {shape}.")
     return names[0]
 
 
 def _shared_index(named: list[tuple[Any, Any]]) -> Any:
     """Rows are paired by position, which would silently misalign series indexed differently."""
-    indexes = [(name, values.index) for name, values in named if _is(values, "pandas", "Series")]
+    indexes = [
+        (name, values.index)
+        for name, values in named
+        if _is(values, "pandas", "Series")
+        or (_is(values, "pandas", "DataFrame") and values.shape[1] > 1)
+    ]
     for name, index in indexes[1:]:
         if not index.equals(indexes[0][1]):
             raise _invalid(
@@ -116,7 +151,7 @@ def _column(name: str, values: Any) -> list[Any]:
         )
     shape = getattr(values, "shape", ())
     if shape[1:] not in ((), (1,)):
-        raise _invalid(f"Column {name!r} must hold one value a row, but its shape is {shape}.")
+        return [_cell(row) for row in np.ma.asarray(values)]
     cells = [_cell(value) for value in _elements(values)]
 
     # Stamps that are all at midnight are dates, and should be labelled as dates.
@@ -155,6 +190,8 @@ def _cell(value: Any) -> Any:
         return None if math.isnan(value) else str(float(value))
     if value is None or value is np.ma.masked or _is_pandas_missing(value):
         return None
+    if _is_array(value) and getattr(value, "ndim", None) != 0:
+        return [_cell(entry) for entry in value]
     if isinstance(value, timedelta):
         return value / timedelta(days=1)
     if _is(value, "pandas", "Period"):

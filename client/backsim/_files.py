@@ -41,14 +41,16 @@ def read_data(path: str | os.PathLike[str], **options: Any) -> dict[str, list[An
     return read_columns(Path(path), options)
 
 
-def read_columns(path: Path, options: dict[str, Any]) -> dict[str, list[Any]]:
+def read_columns(path: Path, options: dict[str, Any], role: str = "data") -> dict[str, list[Any]]:
     with refusals_made_public():
         parsed = parse_options(options)
     try:
-        table = read_table(read_bytes(path, "data"), parsed)
+        table = read_table(read_bytes(path, role), parsed)
     except JobError as error:
         raise InvalidJobError(error.code, f"{path}: {error.message}") from None
-    warn_of(path, table.warnings)
+    # A matrix needs no header.
+    expected = ("no_header", "row_labels") if role == "constants" else ()
+    warn_of(path, [doubt for doubt in table.warnings if doubt["code"] not in expected])
     return table.columns
 
 
@@ -57,21 +59,35 @@ def warn_of(path: Path, doubts: list[dict[str, str]]) -> None:
         warnings.warn(f"{path}: {doubt['message']}", DataWarning, stacklevel=4)
 
 
+def is_document(path: Path) -> bool:
+    return path.suffix.lower() in (".yaml", ".yml", ".json")
+
+
+def read_document(path: Path, role: str) -> Any:
+    text = read_text(path, role)
+    try:
+        return _parse_json(text) if path.suffix.lower() == ".json" else _parse_yaml(text)
+    except (ValueError, RecursionError) as error:
+        raise unreadable(path, role, str(error)) from None
+
+
 def read_job(path: Path) -> dict[str, Any]:
     """Return a job file's fields, with the files that it names as paths."""
-    text = read_text(path, "job")
-    try:
-        fields = _parse_json(text) if path.suffix.lower() == ".json" else _parse_yaml(text)
-    except (ValueError, RecursionError) as error:
-        raise unreadable(path, "job", str(error)) from None
+    fields = read_document(path, "job")
     if not isinstance(fields, dict) or not all(isinstance(name, str) for name in fields):
         raise unreadable(path, "job", "it must map fields to values, as in 'task: sample'")
-    for name in ("model", "data", "future"):
-        value = fields.get(name)
+
+    def located(value: Any) -> Any:
         # No model fits on one line.
-        if isinstance(value, str) and "\n" not in value:
-            # A job file from Windows should find its files here too.
-            fields[name] = path.parent / os.path.expanduser(value.replace("\\", "/"))
+        if not isinstance(value, str) or "\n" in value:
+            return value
+        # A job file from Windows should find its files here too.
+        return path.parent / os.path.expanduser(value.replace("\\", "/"))
+
+    for name in fields.keys() & {"model", "data", "future", "covariates", "constants"}:
+        fields[name] = located(fields[name])
+    if isinstance(constants := fields.get("constants"), dict):
+        fields["constants"] = {name: located(value) for name, value in constants.items()}
     return fields
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field
 
 from backsim_core.methods.method import Count
-from backsim_core.methods.request import EXAMPLE_JOBS, JobRequest
+from backsim_core.methods.request import EXAMPLE_JOBS, JobRequest, Numbers
 from backsim_core.protocol.interim import Interim, pooled
 from backsim_core.protocol.result import JobWarning
 from backsim_core.protocol.units import Task
@@ -91,6 +91,9 @@ class ModelText(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     model: str = Field(examples=[next(iter(EXAMPLE_JOBS.values()))["model"]])
+    constants: dict[str, Numbers] | None = Field(
+        default=None, description="As in a job. Left out, they count as unknown numbers."
+    )
 
 
 class Health(BaseModel):

@@ -140,7 +140,7 @@ def test_numpy_values_work_in_every_field():
         ({"data": {"y": pd.Series(Y), "u": pd.Series(Y)[::-1]}}, "different indexes"),
         ({"data": Y, "model": MODEL + "  z ~ Normal(x, 1)"}, r"2 columns \(y, z\)"),
         ({"data": "absent.csv"}, "data file absent.csv: No such file"),
-        ({"data": Y, "read": {"decimal": ","}}, "neither 'data' nor 'future' is one"),
+        ({"data": Y, "read": {"decimal": ","}}, "but none of 'data', 'future'"),
         ({"data": "a.csv", "read": {"sheets": "A"}}, "Did you mean 'sheet'"),
         ({"model": "model.txt"}, r"Path\('model.txt'\)"),
         ({"parameters": {"a": np.nan}}, "parameters.a is nan"),

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime
 from itertools import pairwise
 from typing import Any, ClassVar
 
@@ -54,9 +54,6 @@ class Clock:
         """Whether the gaps differ only as the calendar's months do."""
         return False
 
-    def label(self, time: float) -> TimeLabel:
-        return float(f"{time:.12g}")
-
     def _ticks(self, name: str, labels: Sequence[Any]) -> Floats:
         for row, label in enumerate(labels, 1):
             if isinstance(label, str):
@@ -88,7 +85,7 @@ class Days(Clock):
     """The file reader spells 202312 as 2023-12, but only in a table that spans a New Year."""
 
     def times(self, name: str, labels: Sequence[Any]) -> Floats:
-        offset = (self.origin - self._epoch).total_seconds()
+        offset = (self.origin - _EPOCH.replace(tzinfo=self.origin.tzinfo and UTC)).total_seconds()
         return (self._ticks(name, labels) + offset) / _DAY_SECONDS
 
     def gaps(self, name: str, labels: Sequence[Any]) -> Floats:
@@ -102,17 +99,6 @@ class Days(Clock):
 
     def is_monthly(self, labels: Sequence[Any]) -> bool:
         return is_monthly([self._moment(label) for label in labels])
-
-    def label(self, time: float) -> TimeLabel:
-        try:
-            moment = self._epoch + timedelta(seconds=round(time * _DAY_SECONDS))
-        except OverflowError:
-            return f"day {time:.12g}"
-        return moment.isoformat().removesuffix("T00:00:00")
-
-    @property
-    def _epoch(self) -> datetime:
-        return _EPOCH.replace(tzinfo=self.origin.tzinfo and UTC)
 
     def _moment(self, label: Any) -> datetime:
         if self.takes_month_codes and not isinstance(label, str) and (code := _period(label)):
@@ -143,9 +129,9 @@ class Periods(Clock):
 
     def continued(self, labels: Sequence[Any], count: int) -> list[TimeLabel]:
         later = continued([int(time) for time in self._ticks("", labels)], count)
-        return [self.label(float(time)) for time in later]
+        return [self._label(float(time)) for time in later]
 
-    def label(self, time: float) -> TimeLabel:
+    def _label(self, time: float) -> TimeLabel:
         year = self.first_year + int(time - self._start(self.first_year)) // self.per_year + 1
         while self._start(year) > time:
             year -= 1

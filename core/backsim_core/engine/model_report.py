@@ -1,13 +1,16 @@
 """What the compiler found in a model."""
 
-from typing import get_args
+from collections.abc import Mapping
+from typing import Any, get_args
 
 from pydantic import BaseModel, Field
 
 from backsim_core.limits import Limits
 from backsim_core.methods.registry import METHODS, usable_methods
+from backsim_core.model.arrays import entry_names
 from backsim_core.model.checker import check_text
 from backsim_core.model.finite import not_finite
+from backsim_core.model.given import Given
 from backsim_core.model.linear import linear_states, not_linear_gaussian
 from backsim_core.model.structure import noiseless_states, transition_density_bound
 from backsim_core.protocol.units import Task
@@ -29,13 +32,16 @@ class ModelReport(BaseModel):
     columns: list[str] = Field(description="The data columns it reads: inputs, then observed.")
     inputs: list[str]
     observed: list[str]
+    arrays: dict[str, list[str]] = Field(description="The entries of each array, in order.")
     structure: Structure
     methods: dict[str, list[str]] = Field(description="The usable methods for each task.")
     obstacles: dict[str, str] = Field(description="Why each of the other methods cannot run.")
 
 
-def check_model(text: str, limits: Limits) -> ModelReport:
-    model = check_text(text, limits)
+def check_model(
+    text: str, limits: Limits, constants: Mapping[str, Any] | None = None
+) -> ModelReport:
+    model = check_text(text, limits, None if constants is None else Given.of(constants))
     has_density = not noiseless_states(model) and not model.substep
     return ModelReport(
         states=list(model.states),
@@ -43,6 +49,7 @@ def check_model(text: str, limits: Limits) -> ModelReport:
         columns=list(model.columns),
         inputs=list(model.inputs),
         observed=list(model.observed),
+        arrays={name: entry_names(name, axes) for name, axes in model.arrays.items()},
         structure=Structure(
             transition_density=has_density,
             density_bound=has_density and transition_density_bound(model) is not None,

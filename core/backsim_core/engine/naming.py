@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from backsim_core.data.headers import UNNAMED_COLUMN, check_mapping, match_headers
+from backsim_core.data.headers import UNNAMED_COLUMN, check_mapping, find_header, match_headers
 from backsim_core.data.tables.dates import read_dates
 from backsim_core.data.times import moment_of
 from backsim_core.engine.entries import columns_by_entry, headers_by_entry, values_by_entry
+from backsim_core.errors import JobError
 from backsim_core.methods.request import JobRequest
 from backsim_core.model.model import Model
 
@@ -15,36 +16,82 @@ Columns = dict[str, list[Any]]
 
 def with_model_names(request: JobRequest, model: Model) -> JobRequest:
     """The same job with no need of `columns`, with arrays by entry, and with dates in ISO 8601."""
-    tables = {"data": request.data, "future": request.future}
-    request = request.model_copy(
-        update={field: table and columns_by_entry(model, table) for field, table in tables.items()}
-        | {
-            "parameters": values_by_entry(model, "parameters", request.parameters),
-            "start": values_by_entry(model, "start", request.start),
-        }
-    )
-    mapping, time = headers_by_entry(model, request.columns or {}, request.data or {}), request.time
-    check_mapping(model.columns, time, mapping, request.data or {})
-    inputs = [name for name in model.columns if name not in model.observed]
-
-    def renamed(table: Columns | None, names: Sequence[str]) -> Columns | None:
-        if not table:
-            return table
-        headers = match_headers(names, time, mapping, list(table))
-        unused = table.keys() - headers.values() - mapping.keys()
-        columns = {header: cells for header, cells in table.items() if header in unused}
-        columns |= {name: table[header] for name, header in headers.items()}
-        if time is not None and time in columns:
-            columns[time] = _as_iso(time, columns[time])
-        return columns
-
-    data = renamed(request.data, inputs if request.task == "simulate" else model.columns)
-    is_bare = list(request.future or ()) == [UNNAMED_COLUMN]
-    future = renamed(request.future, inputs if is_bare else model.columns)
+    parameters = {
+        field: values_by_entry(model, field, getattr(request, field))
+        for field in ("parameters", "start")
+    }
+    tables, time = {}, request.time
+    for field, (table, headers) in matched_tables(request, model).items():
+        # Of the data, even a column that nothing reads may say how many rows to simulate.
+        taken = {*headers.values(), *(request.columns or ())}
+        unused = () if field == "covariates" else table.keys() - taken
+        tables[field] = {header: cells for header, cells in table.items() if header in unused}
+        tables[field] |= {name: table[header] for name, header in headers.items()}
+        if time is not None and time in tables[field]:
+            tables[field][time] = _as_iso(time, tables[field][time])
     [start_time] = _as_iso("start_time", [request.start_time])
     return request.model_copy(
-        update={"data": data, "future": future, "start_time": start_time, "columns": None}
+        update={**parameters, **tables, "start_time": start_time, "columns": None}
     )
+
+
+def matched_tables(request: JobRequest, model: Model) -> dict[str, tuple[Columns, dict[str, str]]]:
+    """Each table that the job has, and the header in it for each of the model's names."""
+    data, future, covariates = (
+        columns_by_entry(model, table or {})
+        for table in (request.data, request.future, request.covariates)
+    )
+    time, everything = request.time, data | covariates
+    mapping = headers_by_entry(model, request.columns or {}, everything)
+    check_mapping(model.columns, time, mapping, everything)
+    inputs = [name for name in model.columns if name not in model.observed]
+    found = {}
+    if covariates:
+        found["covariates"] = (
+            covariates,
+            _covariate_headers(inputs, time, mapping, data, covariates),
+        )
+    interpolated = found["covariates"][1].keys() - {time} if covariates else set()
+    if data:
+        names = inputs if request.task == "simulate" else model.columns
+        own = [name for name in names if name not in interpolated]
+        found["data"] = data, match_headers(own, time, mapping, list(data))
+    if future:
+        names = inputs if list(future) == [UNNAMED_COLUMN] else model.columns
+        own = [name for name in names if name not in interpolated or UNNAMED_COLUMN not in future]
+        found["future"] = future, match_headers(own, time, mapping, list(future))
+        for name in sorted(interpolated & found["future"][1].keys()):
+            raise JobError(
+                "invalid_job",
+                f"'{name}' is in 'covariates', so give its values over the forecast there, and "
+                "not in 'future'.",
+            )
+    return found
+
+
+def _covariate_headers(
+    inputs: Sequence[str], time: str | None, mapping: dict[str, str], data: Columns, table: Columns
+) -> dict[str, str]:
+    if time is None:
+        message = "'covariates' needs 'time', the column of times that it and the data both have."
+        raise JobError("invalid_job", message)
+    own_time = find_header(mapping.get(time, time), list(table)) or find_header(time, list(table))
+    if own_time is None:
+        raise JobError(
+            "missing_column",
+            f"'covariates' has no column '{time}' for its times. It has: "
+            f"{', '.join(list(table)[:30])}.",
+        )
+    # A header that is only like the name does not displace one in the data that is exactly it.
+    names = [
+        name
+        for name in inputs
+        if name != time
+        and (mapping.get(name, name) in table or mapping.get(name, name) not in data)
+    ]
+    own = {name: mapping[name] for name in names if name in mapping}
+    headers = [header for header in table if header != own_time]
+    return {time: own_time} | match_headers(names, None, own, headers)
 
 
 def _as_iso(name: str, labels: list[Any]) -> list[Any]:

@@ -8,6 +8,7 @@ from typing import Any, cast
 
 from backsim_core.algorithms.problem import Problem
 from backsim_core.data.series import Series, count_rows
+from backsim_core.engine.covariates import curves_of
 from backsim_core.engine.naming import with_model_names
 from backsim_core.engine.reading import (
     for_censored_cells,
@@ -55,7 +56,7 @@ class Job:
 def prepare(request: JobRequest, limits: Limits | None) -> Job:
     """Raises `JobError` for whatever can be known to be wrong without running."""
     limits = limits or _NO_LIMITS
-    given = Given.of(request.constants)
+    request, given = _named(request, limits)
     looped = check_looped(request.model, limits, given)
     if looped is None:
         return _prepared(request, check_text(request.model, limits, given), limits)
@@ -81,7 +82,6 @@ def _has_structure(looped: Model) -> bool:
 
 
 def _prepared(request: JobRequest, model: Model, limits: Limits) -> Job:
-    request = with_model_names(request, model)
     if request.task != "simulate":
         model = for_censored_cells(model, request.data or {})
     method = _choose(request, model)
@@ -114,6 +114,18 @@ def _prepared(request: JobRequest, model: Model, limits: Limits) -> Job:
     settled.update(data=data, future=future, seed=seed, method=options)
     warnings = _time_warnings(problem) + _history_warnings(model) + method.caveats(problem)
     return Job(JobRequest.model_construct(**settled), method, problem, pilot, warnings, ahead)
+
+
+def _named(request: JobRequest, limits: Limits) -> tuple[JobRequest, Given]:
+    """The model is first checked without covariates, since its names tell which columns are."""
+    given = Given.of(request.constants)
+    model = check_looped(request.model, limits, given) or check_text(request.model, limits, given)
+    request = with_model_names(request, model)
+    if not request.covariates:
+        return request, given
+    count_rows([request.time or ""], request.data or {}, 0)
+    _hold_to_rows(max(map(len, request.covariates.values())), limits)
+    return request, replace(given, covariates=curves_of(request.covariates, timing_of(request)))
 
 
 def _choose(request: JobRequest, model: Model, problem: Problem | None = None) -> Method:

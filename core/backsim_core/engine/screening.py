@@ -11,7 +11,8 @@ from backsim_core.data.censoring import RELATIONS
 from backsim_core.data.series import Series
 from backsim_core.engine.screening_distributions import screen_distributions, screen_forecast_draws
 from backsim_core.errors import JobError, ModelError, shown_number, suggestion
-from backsim_core.ir.expressions import Expr, evaluate, every, in_order
+from backsim_core.ir.curves import Curve
+from backsim_core.ir.expressions import Expr, evaluate, every, in_order, leaves
 from backsim_core.model.blame import fault_in_draw
 from backsim_core.model.censored_cells import relation_of
 from backsim_core.model.model import Block, Draw, column
@@ -32,6 +33,9 @@ def screen(problem: Problem, weighed: Sequence[Draw]) -> None:
         (model.observation, range(series.first_step, series.steps)),
     ):
         _screen_block(problem, block, steps, weighed)
+    outputs = [output.value for output in model.outputs]
+    for roots, first in ((outputs, series.first_step), (model.proposal.expressions, 1)):
+        _screen_covariates(problem, roots, range(first, series.steps))
 
 
 def screen_stationary_gaps(problem: Problem) -> None:
@@ -71,6 +75,17 @@ def screen_forecast(problem: Problem, ahead: Series) -> None:
     simulation = replace(problem, task="simulate", series=replace(ahead, table=table))
     for block in (model.statements, model.observation):
         _screen_block(simulation, block, range(first, ahead.steps), (), problem.series.rows)
+    outputs = [output.value for output in model.outputs]
+    _screen_covariates(simulation, outputs, range(first, ahead.steps))
+
+
+def _screen_covariates(problem: Problem, roots: Sequence[Expr], steps: range) -> None:
+    """For the blocks that `_screen_block` does not see. They have no substeps."""
+    lines = problem.series.table[:, steps.start : steps.stop]
+    for node in leaves(roots, "interpolate"):
+        values = evaluate([node], dict(zip(problem.model.columns_read, lines, strict=True)))
+        for index in np.flatnonzero(np.isnan(values[node]))[:1]:
+            raise _outside(problem, node.key, values[node.operands[0]][index], steps[index])
 
 
 def _screen_parameter_names(problem: Problem) -> None:
@@ -145,6 +160,12 @@ def _screen_block(
         given = {node: line for node, line in columns.items() if node.key[0] not in simulated}
         values = evaluate(roots, by_leaf(problem.fixed) | given)
         for node, is_needed in _needed_columns(used, order, values):
+            if node.op == "interpolate":
+                for index in np.flatnonzero(is_needed & np.isnan(values[node]))[:1]:
+                    raise _outside(
+                        problem, node.key, values[node.operands[0]][index], first + index
+                    )
+                continue
             gaps = first + np.flatnonzero(is_needed & np.isnan(columns[node]))
             rows = gaps - node.key[1] - problem.series.first_step + 1
             if len(gaps) and data_rows is not None and rows[0] > data_rows:
@@ -180,7 +201,7 @@ def _needed_columns(
         if node not in needed or node.op == "is_nan":
             continue
         rows = needed.pop(node)
-        if node.op == "column":
+        if node.op == "column" or (node.op == "interpolate" and node in values):
             yield node, rows
         gates = [np.True_] * len(node.operands)
         if node.op == "where" and node.operands[0] in values:
@@ -190,6 +211,15 @@ def _needed_columns(
         for operand, gate in zip(node.operands, gates, strict=True):
             if "column" in operand.kinds:
                 needed[operand] = needed.get(operand, np.False_) | (rows & gate)
+
+
+def _outside(problem: Problem, curve: Curve, time: float, step: int) -> JobError:
+    return JobError(
+        "missing_input",
+        f"At {problem.series.place(step)} the model reads '{curve.name}' at "
+        f"{'an earlier' if time < curve.earliest else 'a later'} time than 'covariates' covers, "
+        f"which is {curve.span}. Covariates are never extrapolated: add a row to them.",
+    )
 
 
 def _uncovered(name: str, rows: Any, data_rows: int) -> JobError:

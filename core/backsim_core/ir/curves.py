@@ -15,11 +15,12 @@ _SHARE_OF_GAP = 1e-3
 class Curve:
     """Equal curves hash alike, so that a job's model and kernels are found in their caches."""
 
-    def __init__(self, name: str, times: Floats, values: Floats) -> None:
-        """`times` rise, and there are at least two."""
-        self.name = name
-        self._bytes = np.array([times, values], dtype=np.float64).tobytes()
-        self.points = np.frombuffer(self._bytes).reshape(2, -1)
+    def __init__(self, name: str, times: Floats, values: Floats, span: str = "") -> None:
+        """`times` rise, and there are at least two. `span` spells their range, for messages."""
+        self.name, self.span = name, span
+        packed = np.array([times, values], dtype=np.float64).tobytes()
+        self._identity = name, span, packed
+        self.points = np.frombuffer(packed).reshape(2, -1)
         """The times, then the values."""
         size = max(abs(times[0]), abs(times[-1]))
         slack = min(_ROUNDING * size, _SHARE_OF_GAP * np.diff(times).min()) + 4 * np.spacing(size)
@@ -31,7 +32,7 @@ class Curve:
         return np.where(is_covered, np.interp(time, *self.points), np.nan)
 
     def __hash__(self) -> int:
-        return hash((self.name, self._bytes))
+        return hash(self._identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Curve) and (self.name, self._bytes) == (other.name, other._bytes)
+        return isinstance(other, Curve) and self._identity == other._identity

@@ -76,6 +76,8 @@ def _origin(
     shown = [shown_number(values[operand]) for operand in node.operands]
     if node.op == "column":
         return site, f"'{node.key[0]}' is missing"
+    if node.op == "interpolate":
+        return site, f"'covariates' gives '{node.key.name}' only from {node.key.span}"
     if not shown:
         return site, "an index is out of range"
     if node.op in _SYMBOLS:

@@ -97,6 +97,7 @@ class _Checker:
         self.sections, self.outline, self.layout = survey
         self.given, self.is_single = given, is_single
         self.scope = Scope(self.outline, self.layout, self.outline.substeps)
+        self.scope.covariates = {curve.name: curve for curve in given.covariates} if given else {}
         self.lowering = Lowering(self.scope, self.outline.functions, limits)
         self.drawn: dict[str, list[tuple[Draw, Expr]]] = {}
         self.slot_count, self.substep_size = len(self.layout.numbers), 0

@@ -6,11 +6,12 @@ from lark import Token
 
 from backsim_core.errors import JobError, suggestion
 from backsim_core.ir.expressions import as_expr, leaf
+from backsim_core.limits import Limits
 from backsim_core.model.arrays import Axes, Axis, Value, array_of, by_entry, sizes
 from backsim_core.model.given import Given, shape_mismatch
 from backsim_core.model.lowering import Lowering
-from backsim_core.model.outline import Outline
-from backsim_core.model.syntax import error_at
+from backsim_core.model.outline import Outline, outline_of
+from backsim_core.model.syntax import error_at, parse
 
 
 def dimension(statement: Any, lowering: Lowering) -> Axis:
@@ -29,6 +30,16 @@ def dimension(statement: Any, lowering: Lowering) -> Axis:
             raise error_at(item, "Each label is different, not empty, and has no comma or bracket.")
         labels[label] = None
     return Axis(len(labels), name, tuple(labels))
+
+
+def labels_in(text: str) -> dict[str, list[str]]:
+    """Those of each dimension that has any. The rest of the model is not checked."""
+    found = {}
+    for statement, _ in outline_of(parse(text, Limits())).statements["dimensions"]:
+        target, node = statement.children
+        if node.data == "vector" and all(item.data == "label" for item in node.children):
+            found[str(target.children[0])] = [item.children[0][1:-1] for item in node.children]
+    return found
 
 
 def given_constant(name: Token, axes: Axes, given: Given | None) -> Value:

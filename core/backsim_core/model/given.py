@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from backsim_core.errors import JobError
+from backsim_core.ir.curves import Curve
 from backsim_core.model.arrays import Axes, described_shape, sizes
 
 
@@ -14,6 +15,8 @@ from backsim_core.model.arrays import Axes, described_shape, sizes
 class Given:
     constants: tuple[tuple[str, tuple[int, ...], tuple[float, ...]], ...] = ()
     """Each with its name, shape and entries."""
+    covariates: tuple[Curve, ...] = ()
+    """Each is named after the input, or the entry of one, that it stands for."""
 
     @classmethod
     def of(cls, constants: Mapping[str, Any] | None) -> Self:

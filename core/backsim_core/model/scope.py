@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from lark import Token
 
 from backsim_core.errors import ModelError, suggestion
-from backsim_core.ir.expressions import ZERO, Expr, as_expr
+from backsim_core.ir.curves import Curve
+from backsim_core.ir.expressions import ZERO, Expr, as_expr, interpolate
 from backsim_core.model.arrays import Axis, Value, by_entry
 from backsim_core.model.layout import Layout
 from backsim_core.model.model import NOW, START, column
@@ -30,6 +31,7 @@ class Scope:
     past: dict[tuple[str, int], Expr] = field(default_factory=dict)
     """Each entry of a state, by how many steps it is older than the previous one, where that is
     not just its slot in the previous row."""
+    covariates: dict[str, Curve] = field(default_factory=dict)
     dimensions: dict[str, Axis] = field(default_factory=dict)
     shared: dict[str, Value] = field(default_factory=dict)
     """The sizes of dimensions, the constants and the parameters."""
@@ -117,10 +119,18 @@ class Scope:
     def _is_column(self, name: str) -> bool:
         return name in self.defined_in["inputs"] or name in self.observed
 
-    def _columns(self, name: str, lag: int) -> Value:
+    def _columns(self, name: Token, lag: int) -> Value:
+        def value(entry: str) -> Expr:
+            if entry not in self.covariates:
+                return column(entry, lag)
+            if lag > 1:
+                reason = f"'{name}' is in the job's 'covariates', so its only lag is [t-1]."
+                raise error_at(name, reason)
+            return interpolate(self.covariates[entry], self.now(lag))
+
         if name in self.observed and name not in self.layout.axes:
             self.taken_for_numbers.add(str(name))
-        return by_entry(name, self.layout.axes.get(name, ()), lambda entry: column(entry, lag))
+        return by_entry(name, self.layout.axes.get(name, ()), value)
 
     def _slots(self, kind: str, state: str, lag: int) -> Value:
         def value(entry: str) -> Expr:

@@ -11,4 +11,4 @@ router = make_router("models")
 @router.post("/v1/models/check", name="check_model", responses=documented(415))
 def check(body: ModelText, backend: TheBackend) -> ModelReport:
     """What a model defines and which methods can use it, or its first error with the place."""
-    return check_model(body.model, backend.settings.limits)
+    return check_model(body.model, backend.settings.limits, body.constants)

@@ -67,9 +67,7 @@ def test_calendar_codes_step_by_one_across_new_year(labels, expected, later):
     ],
 )
 def test_times_count_from_1970(labels, expected):
-    clock = clock_of(labels)
-    assert clock.times("when", labels)[0] == expected
-    assert clock.times("when", [clock.label(expected)])[0] == expected
+    assert clock_of(labels).times("when", labels)[0] == expected
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,81 @@
+"""Constants and parameters as nested lists, from NumPy, pandas, polars or the columns of a file."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from backsim._errors import DataWarning, InvalidJobError, refusals_made_public
+
+
+def in_model_order(values: Any, model: Any, place: str) -> Any:
+    """A series or a data frame as an array. Anything else is returned as it is."""
+    if not hasattr(values, "to_numpy"):
+        return values
+    array = np.asarray(values.to_numpy())
+    for axis, labels in enumerate(getattr(values, "axes", ())):
+        if all(isinstance(label, str) for label in labels):
+            array = array.take(label_order(list(labels), model, place), axis)
+    return array
+
+
+def table_as_array(columns: dict[str, list[Any]], model: Any, place: str) -> Any:
+    """A matrix; or a vector, from a single row or column; or a number."""
+    by_header = table_as_vectors(columns, model, place, keep_rows=True)
+    vectors = list(by_header.values())
+    order = label_order(list(by_header), model, place) if vectors[1:] else [0]
+    return np.array([vectors[index] for index in order]).T.squeeze().tolist()
+
+
+def table_as_vectors(
+    columns: dict[str, list[Any]], model: Any, place: str, keep_rows: bool = False
+) -> dict[str, Any]:
+    """Each column of numbers, in the order of the labels in the first column if it has any."""
+    (header, labels), *others = columns.items()
+    order: Sequence[int] = range(len(labels))
+    if others and all(isinstance(label, str) for label in labels):
+        columns = dict(others)
+        if labels[1:]:
+            order = label_order(labels, model, place, warn=True)
+    for header, cells in columns.items():
+        for row, cell in enumerate(cells, 1):
+            if not isinstance(cell, int | float):
+                found = "is empty" if cell is None else f"holds {cell!r:.40}"
+                message = f"{place}: column {header!r} {found} at row {row}, but needs a number."
+                raise InvalidJobError("invalid_data", message)
+    return {
+        header: [cells[row] for row in order] if keep_rows or cells[1:] else cells[0]
+        for header, cells in columns.items()
+    }
+
+
+def label_order(labels: list[str], model: Any, place: str, warn: bool = False) -> Sequence[int]:
+    """Where each label of the model's dimension stands. Labels of none keep their own order."""
+    from backsim_core.model.declarations import labels_in
+
+    with refusals_made_public():
+        dimensions = labels_in(model) if isinstance(model, str) else {}
+    # Letter case is ignored, unless it is all that tells two labels apart.
+    fold = str.casefold if len({label.casefold() for label in labels}) == len(labels) else str
+    given = [fold(label) for label in labels]
+    known = {name: [fold(label) for label in own] for name, own in dimensions.items()}
+    orders = {
+        tuple(map(given.index, own)) for own in known.values() if sorted(own) == sorted(given)
+    }
+    if len(orders) == 1:
+        return orders.pop()
+    for name, own in known.items():
+        if len(own) == len(given) and not set(own).isdisjoint(given):
+            reason = "fit several dimensions" if orders else f"are not quite those of '{name}'"
+            raise InvalidJobError(
+                "invalid_data",
+                f"{place}: the labels {', '.join(labels[:12])} {reason}, so their order is in "
+                "doubt. Mend them, or give the numbers alone in the model's order.",
+            )
+    if warn:
+        message = (
+            f"{place}: no dimension has the rows' labels, so they are taken from the top down."
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return range(len(labels))
