@@ -95,7 +95,7 @@ def test_each_column_of_one_table_is_a_constant(tmp_path):
     ("text", "message"),
     [
         ("region,n\nnorth,2\nsuoth,3\n", "not quite those of 'region'"),
-        ("region,n\nnorth,2\nsouth,\n", "column 'n' is empty at row 2"),
+        ("region,n,m\nnorth,NA,1\nsouth,3,1\n", "column 'n' is empty at row 1"),
     ],
 )
 def test_a_doubtful_file_of_constants_is_refused(tmp_path, text, message):

@@ -151,7 +151,7 @@ def test_a_dropped_file_that_is_ambiguous_is_settled_on_the_page(opened):
     expect(page.locator("#data-problem")).to_contain_text("date_order")
     page.click("#run")
     expect(page.locator("#job-problem")).to_contain_text("could not be read")
-    page.get_by_label("date_order").select_option("dmy")
+    page.locator("#reading").get_by_label("date_order").select_option("dmy")
     expect(page.locator("#preview")).to_contain_text("2020-04-03")
     run(page)
     expect(page.locator("#job-problem")).to_contain_text("no column 'y'")
