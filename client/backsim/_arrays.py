@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from backsim._errors import DataWarning, InvalidJobError, refusals_made_public
+from backsim_core.limits import Limits
 
 
 def in_model_order(values: Any, model: Any, place: str) -> Any:
@@ -55,7 +56,7 @@ def label_order(labels: list[str], model: Any, place: str, warn: bool = False) -
     from backsim_core.model.declarations import labels_in
 
     with refusals_made_public():
-        dimensions = labels_in(model) if isinstance(model, str) else {}
+        dimensions = labels_in(model, Limits()) if isinstance(model, str) else {}
     # Letter case is ignored, unless it is all that tells two labels apart.
     fold = str.casefold if len({label.casefold() for label in labels}) == len(labels) else str
     given = [fold(label) for label in labels]

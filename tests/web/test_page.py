@@ -169,9 +169,11 @@ def test_constants_covariates_and_arrays_reach_the_job(opened):
     def file(name, text):
         return {"name": name, "mimeType": "", "buffer": text.encode()}
 
-    tables = [file("mixing.csv", "0.5;0.1\n0.3;0.6\n"), file("a.csv", "place,size\nn,2\ns,3\n")]
+    tables = [
+        file("mixing.csv", "0.5;0.1\n0.3;0.6\n"),
+        file("a.csv", "place,size\nsouth,3\nnorth,2\n"),
+    ]
     page.set_input_files("#constants-file", tables)
-    expect(page.locator("#constants-notes")).to_contain_text("must be the model's: n, s")
     page.set_input_files("#covariates-file", file("rain.csv", regions.COVARIATES_FILE))
     page.get_by_label("Columns for y").fill("N, S")
     page.get_by_label("Columns for rain").fill("wet, dry")

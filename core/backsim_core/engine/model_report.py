@@ -9,6 +9,7 @@ from backsim_core.limits import Limits
 from backsim_core.methods.registry import METHODS, usable_methods
 from backsim_core.model.arrays import entry_names
 from backsim_core.model.checker import check_text
+from backsim_core.model.declarations import labels_in
 from backsim_core.model.finite import not_finite
 from backsim_core.model.given import Given
 from backsim_core.model.linear import linear_states, not_linear_gaussian
@@ -33,6 +34,7 @@ class ModelReport(BaseModel):
     inputs: list[str]
     observed: list[str]
     arrays: dict[str, list[str]] = Field(description="The entries of each array, in order.")
+    labels: dict[str, list[str]] = Field(description="Of each dimension that has them.")
     structure: Structure
     methods: dict[str, list[str]] = Field(description="The usable methods for each task.")
     obstacles: dict[str, str] = Field(description="Why each of the other methods cannot run.")
@@ -50,6 +52,7 @@ def check_model(
         inputs=list(model.inputs),
         observed=list(model.observed),
         arrays={name: entry_names(name, axes) for name, axes in model.arrays.items()},
+        labels=labels_in(text, limits),
         structure=Structure(
             transition_density=has_density,
             density_bound=has_density and transition_density_bound(model) is not None,

@@ -11,8 +11,8 @@ from backsim_core.data.censoring import RELATIONS
 from backsim_core.data.series import Series
 from backsim_core.engine.screening_distributions import screen_distributions, screen_forecast_draws
 from backsim_core.errors import JobError, ModelError, shown_number, suggestion
-from backsim_core.ir.curves import Curve
 from backsim_core.ir.expressions import Expr, evaluate, every, in_order, leaves
+from backsim_core.ir.loops import TURN
 from backsim_core.model.blame import fault_in_draw
 from backsim_core.model.censored_cells import relation_of
 from backsim_core.model.model import Block, Draw, column
@@ -84,8 +84,7 @@ def _screen_covariates(problem: Problem, roots: Sequence[Expr], steps: range) ->
     lines = problem.series.table[:, steps.start : steps.stop]
     for node in leaves(roots, "interpolate"):
         values = evaluate([node], dict(zip(problem.model.columns_read, lines, strict=True)))
-        for index in np.flatnonzero(np.isnan(values[node]))[:1]:
-            raise _outside(problem, node.key, values[node.operands[0]][index], steps[index])
+        _refuse_outside(problem, node, values, np.True_, steps.start)
 
 
 def _screen_parameter_names(problem: Problem) -> None:
@@ -153,18 +152,22 @@ def _screen_block(
     roots = used + [condition for condition, _, _ in checks]
     order = in_order(roots)
     simulated = model.observed if problem.task == "simulate" else ()
+    has_covariates = any(node.op == "interpolate" for node in order)
+    turns = sorted({0, model.substeps - 1 if model.substep else 0}) if has_covariates else ()
     stride = max(1, _NUMBERS_AT_ONCE // (len(order) + 1))
     for first in range(steps.start, steps.stop, stride):
         window = problem.series.table[:, first : min(first + stride, steps.stop)]
         columns = dict(zip(model.columns_read, window, strict=True))
         given = {node: line for node, line in columns.items() if node.key[0] not in simulated}
         values = evaluate(roots, by_leaf(problem.fixed) | given)
+        for turn in turns:
+            # The first substep reads the earliest times, and the last the latest.
+            at_turn = evaluate(used, by_leaf(problem.fixed) | given | {TURN: turn})
+            for node, is_needed in _needed_columns(used, order, at_turn):
+                if node.op == "interpolate":
+                    _refuse_outside(problem, node, at_turn, is_needed, first)
         for node, is_needed in _needed_columns(used, order, values):
             if node.op == "interpolate":
-                for index in np.flatnonzero(is_needed & np.isnan(values[node]))[:1]:
-                    raise _outside(
-                        problem, node.key, values[node.operands[0]][index], first + index
-                    )
                 continue
             gaps = first + np.flatnonzero(is_needed & np.isnan(columns[node]))
             rows = gaps - node.key[1] - problem.series.first_step + 1
@@ -213,13 +216,18 @@ def _needed_columns(
                 needed[operand] = needed.get(operand, np.False_) | (rows & gate)
 
 
-def _outside(problem: Problem, curve: Curve, time: float, step: int) -> JobError:
-    return JobError(
-        "missing_input",
-        f"At {problem.series.place(step)} the model reads '{curve.name}' at "
-        f"{'an earlier' if time < curve.earliest else 'a later'} time than 'covariates' covers, "
-        f"which is {curve.span}. Covariates are never extrapolated: add a row to them.",
-    )
+def _refuse_outside(
+    problem: Problem, node: Expr, values: Mapping[Expr, Any], is_needed: Any, first_step: int
+) -> None:
+    curve, times = node.key, values[node.operands[0]]
+    for index in np.flatnonzero(is_needed & np.isnan(values[node]))[:1]:
+        side = "an earlier" if times[index] < curve.earliest else "a later"
+        raise JobError(
+            "missing_input",
+            f"At {problem.series.place(first_step + index)} the model reads '{curve.name}' at "
+            f"{side} time than 'covariates' covers, which is {curve.span}. Covariates are never "
+            "extrapolated: add a row to them.",
+        )
 
 
 def _uncovered(name: str, rows: Any, data_rows: int) -> JobError:

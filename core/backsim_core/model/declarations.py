@@ -32,10 +32,10 @@ def dimension(statement: Any, lowering: Lowering) -> Axis:
     return Axis(len(labels), name, tuple(labels))
 
 
-def labels_in(text: str) -> dict[str, list[str]]:
+def labels_in(text: str, limits: Limits) -> dict[str, list[str]]:
     """Those of each dimension that has any. The rest of the model is not checked."""
     found = {}
-    for statement, _ in outline_of(parse(text, Limits())).statements["dimensions"]:
+    for statement, _ in outline_of(parse(text, limits)).statements["dimensions"]:
         target, node = statement.children
         if node.data == "vector" and all(item.data == "label" for item in node.children):
             found[str(target.children[0])] = [item.children[0][1:-1] for item in node.children]

@@ -1,5 +1,5 @@
 // What a job is given beside its data: constants, and covariates with times of their own.
-import { get, request } from "./api.js";
+import { get, post, request } from "./api.js";
 import { byId, count, make, turns } from "./dom.js";
 import { readingQuery, readingSchemas, showOptions } from "./options.js";
 
@@ -108,15 +108,35 @@ async function constantsIn(file, name, warn) {
   }
   const { columns, data, rows, warnings } = await readTable(file);
   for (const { code, message } of warnings) if (code !== "no_header") warn(message);
+  const { labels: dimensions } = await post("v1/models/check", { model: byId("model").value });
   const labels = data[columns[0]];
+  let order = [...Array(rows).keys()];
   if (columns.length > 1 && labels.every((cell) => typeof cell === "string")) {
     columns.shift();
-    warn(`The rows are taken in this order, which must be the model's: ${labels.join(", ")}.`);
+    const found = labelOrder(labels, dimensions);
+    if (!found) warn("No dimension has the rows' labels, so they are taken from the top down.");
+    order = found ?? order;
   }
   const plain = (values) => (values.length === 1 ? values[0] : values);
-  if (!name) return Object.fromEntries(columns.map((header) => [header, plain(data[header])]));
-  const row = (_, index) => plain(columns.map((header) => data[header][index]));
-  return { [name]: plain(Array.from({ length: rows }, row)) };
+  const vector = (header) => plain(order.map((row) => data[header][row]));
+  if (!name) return Object.fromEntries(columns.map((header) => [header, vector(header)]));
+  const across = (columns.length > 1 && labelOrder(columns, dimensions)) || [...columns.keys()];
+  return { [name]: plain(order.map((row) => plain(across.map((at) => data[columns[at]][row])))) };
+}
+
+/** Where each label of the model's dimension stands, if these are a dimension's. */
+function labelOrder(labels, dimensions) {
+  const lower = (label) => label.toLowerCase();
+  const fold = new Set(labels.map(lower)).size === labels.length ? lower : String;
+  const orders = Object.values(dimensions)
+    .filter((own) => own.length === labels.length)
+    .map((own) => own.map((label) => labels.map(fold).indexOf(fold(label))))
+    .filter((order) => order.some((at) => at >= 0));
+  const whole = orders.filter((order) => !order.includes(-1));
+  if (orders.length && new Set(whole.map(String)).size !== 1) {
+    throw new Error(`The labels ${labels.join(", ")} are not quite those of one dimension.`);
+  }
+  return whole[0];
 }
 
 byId("constants").oninput = () => given.onconstants();

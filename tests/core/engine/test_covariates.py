@@ -33,11 +33,12 @@ def job(text, task="simulate", data=None, **fields):
     return prepared(task, text, data, **{"time": "when", "covariates": TABLE} | fields)
 
 
-@pytest.mark.parametrize("substeps", [1, 3])
+@pytest.mark.parametrize("substeps", [1, 3, 500])
 @pytest.mark.parametrize("start_time", [None, -0.75])
 def test_each_substep_reads_its_own_times_in_the_forecast_too(substeps, start_time):
     text = model("u + 10 * u[t-1] + now^2 - now[t-1]", substeps, first="u * now")
     found = job(text, start_time=start_time, horizon=2, future={"when": [6, 10]})
+    assert bool(found.problem.model.substep) == (substeps == 500)
     edges = [start_time or 0.5, *TIMES, 6, 10]
     grid = np.linspace(edges[:-1], edges[1:], substeps + 1)
     moves = u(grid[1:]) + 10 * u(grid[:-1]) + grid[1:] ** 2 - grid[:-1]
@@ -107,6 +108,8 @@ def test_a_time_that_is_not_read_need_not_be_covered():
     [
         (model("u[t-1]"), {"covariates": SHORT}, r"row 1 \(when 1.0\) .* an earlier time"),
         (model("u", 2), {"covariates": SHORT}, "row 1 .* an earlier time .* 1 to 4"),
+        (model("u[t-1]", 500), {"covariates": SHORT}, "row 1 .* an earlier time"),
+        (model("u", 500), {"covariates": {"when": [0, 3.99], "u": [0, 1]}}, "row 3 .* a later"),
         (model("0", first="u"), {"covariates": SHORT}, "the step before row 1"),
         (model("u"), {"covariates": SHORT, "horizon": 1}, "row 4 .* a later time"),
         (model("0", seen="u"), {"covariates": SHORT, "horizon": 1}, "row 4 .* a later time"),
