@@ -55,7 +55,7 @@ class Scope:
             self.local = {name: self._slots("current", name, 0) for name in self.states}
 
     @contextmanager
-    def reading_own(self, names: Sequence[str]) -> Iterator[None]:
+    def reading_own(self, names: Sequence[Token]) -> Iterator[None]:
         """Let a statement read the columns that it observes."""
         before = self.local
         self.local = {str(name): self._columns(name, 0) for name in names} | before
