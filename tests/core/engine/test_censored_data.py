@@ -25,8 +25,8 @@ def run(model, data, task="filter", **fields):
     [
         (
             "Poisson(3)",
-            ["<2", "<=2", ">2", " >= 2", "<2.5", "4", "nan", None],
-            [*POISSON.cdf([1, 2, 2]), *POISSON.sf([2, 1]), POISSON.pmf(4)],
+            ["<2", "<=4", ">3", " >= 2", "<2.5", "4", "nan", None],
+            [*POISSON.cdf([1, 4, 2]), *POISSON.sf([3, 1]), POISSON.pmf(4)],
         ),
         ("Normal(1, 2)", ["<-3", "\u22650", 1], [NORMAL.cdf(-3), NORMAL.sf(0), NORMAL.pdf(1)]),
         ("ZeroInflated(0.3, Normal(1, 2))", ["<0", "<=0"], 0.7 * NORMAL.cdf(0) + np.r_[0, 0.3]),
@@ -100,6 +100,7 @@ def test_a_written_density_counts_once_and_has_no_checks_or_forecast():
         (f"{WALK}y ~ VonMises(x, 1)", "<1", {}, "'<1' at row 2, but .* has no cdf"),
         (f"{WALK}y ~ Normal(where(t > 1, y[t-1], 0), 1)", "<1", {}, "reads the column's values"),
         (f"inputs: y\n{WALK}z ~ Normal(y, 1)", "<1", {}, "an input must be known"),
+        (WALK.replace("Normal(0, 1)", "Diffuse()") + "y ~ Normal(x, 1)", "<1", {}, "needs that"),
         (f"{WALK}y ~ Poisson(1)", "<0", {}, "holds <0 at row 2, which is outside the support"),
         (f"{WALK}y ~ Poisson(1)", "<five", {}, "not a finite number"),
         (f"{WALK}y ~ Censored(Normal(0, 1), low=x)", 1, {}, "limits .* must be known"),
