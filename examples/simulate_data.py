@@ -12,7 +12,7 @@ import backsim
 RANDOM = np.random.default_rng(1)
 WEEKS = [str(date(2024, 1, 7) + timedelta(weeks=week)) for week in range(16)]
 # For each example: the time column, if any, the known columns, and the true parameters.
-SIMULATED: dict[str, tuple[str | None, dict[str, Any], dict[str, float]]] = {
+SIMULATED: dict[str, tuple[str | None, dict[str, Any], dict[str, Any]]] = {
     "volatility": ("day", {"day": range(1, 501)}, {"mu": -0.5, "phi": 0.95, "sigma": 0.25}),
     "growth": (None, {"step": range(1, 101)}, {}),
     "tracking": ("second", {"second": range(1, 101)}, {"q": 1}),
@@ -22,6 +22,16 @@ SIMULATED: dict[str, tuple[str | None, dict[str, Any], dict[str, float]]] = {
     "sensor": ("hour", {"hour": range(1, 101)}, {"mu": 0.5, "phi": 0.9, "sigma": 0.4}),
     "diffusion": ("when", {"when": RANDOM.uniform(0.1, 0.6, 80).round(2).cumsum().round(2)}, {}),
     "delayed": (None, {"step": range(1, 61)}, {}),
+    "factor": (
+        "quarter",
+        {"quarter": range(1, 161)},
+        {
+            "loading": [0.9, 0.6, 0.7, 0.4],
+            "noise": [0.4, 0.7, 0.6, 0.5],
+            "r": [-0.2, 0.1, 0.3, 0.6],
+            "a": [1.1, -0.4],
+        },
+    ),
 }
 
 for name, (time, known, truth) in SIMULATED.items():
