@@ -117,16 +117,19 @@ def _stage(model: Model, is_first: bool) -> Stage:
     own_past = zip(slots("previous", model.carried), slots("current", model.carried), strict=True)
     renamed = dict(own_past) if is_first else {}
     equations = [
-        e._replace(
-            terms=_renamed(e.terms, renamed), own_noise=substitute([e.own_noise], renamed)[0]
-        )
+        e._replace(terms=_renamed(e.terms, renamed), own_noise=_with_names(e.own_noise, renamed))
         for e in equations
     ]
-    return Stage(equations, shocks, plain, substitute([observed], renamed)[0])
+    return Stage(equations, shocks, plain, _with_names(observed, renamed))
+
+
+def _with_names(node: Expr, names: Mapping[Expr, Expr]) -> Expr:
+    """The names are of previous slots. A stationary start reads none, and is long to go through."""
+    return substitute([node], names)[0] if names and "previous" in node.kinds else node
 
 
 def _renamed(terms: Affine, names: Mapping[Expr, Expr]) -> Affine:
-    coefficients = substitute(list(terms.values()), names) if names else terms.values()
+    coefficients = [_with_names(coefficient, names) for coefficient in terms.values()]
     merged: Affine = {}
     for variable, coefficient in zip(terms, coefficients, strict=True):
         if coefficient is not ZERO:
