@@ -71,7 +71,7 @@ def label_order(labels: list[str], model: Any, place: str, warn: bool = False) -
             reason = "fit several dimensions" if orders else f"are not quite those of '{name}'"
             raise InvalidJobError(
                 "invalid_data",
-                f"{place}: the labels {', '.join(labels[:12])} {reason}, so their order is in "
+                f"{place}: the labels {labels[:12]!r:.300} {reason}, so their order is in "
                 "doubt. Mend them, or give the numbers alone in the model's order.",
             )
     if warn:

@@ -7,7 +7,7 @@ from backsim_core.data.headers import UNNAMED_COLUMN, check_mapping, find_header
 from backsim_core.data.tables.dates import read_dates
 from backsim_core.data.times import moment_of
 from backsim_core.engine.entries import columns_by_entry, headers_by_entry, values_by_entry
-from backsim_core.errors import JobError
+from backsim_core.errors import JobError, suggestion
 from backsim_core.methods.request import JobRequest
 from backsim_core.model.model import Model
 
@@ -56,6 +56,14 @@ def matched_tables(request: JobRequest, model: Model) -> dict[str, tuple[Columns
         names = inputs if request.task == "simulate" else model.columns
         own = [name for name in names if name not in interpolated]
         found["data"] = data, match_headers(own, time, mapping, list(data))
+        absent = [name for name in own if name in inputs and name not in found["data"][1]]
+        if covariates and absent:
+            raise JobError(
+                "missing_column",
+                f"Neither the data nor 'covariates' has a column '{absent[0]}'."
+                f"{suggestion(absent[0], everything)} If it has another header, give columns: "
+                f"{{{absent[0]}: HEADER}}.",
+            )
     if future:
         names = inputs if list(future) == [UNNAMED_COLUMN] else model.columns
         own = [name for name in names if name not in interpolated or UNNAMED_COLUMN not in future]

@@ -116,6 +116,7 @@ def test_a_time_that_is_not_read_need_not_be_covered():
         (model("0") + "outputs:\n z = u", {"covariates": SHORT, "horizon": 1}, "row 4"),
         (model("u"), {"covariates": TABLE | {"u": [0, 1, 2, None]}}, "row 3 .* -1 to 3"),
         (model("u[t-2]"), {}, "only lag is"),
+        (model("u"), {"covariates": {"when": [0, 9], "v": [0, 1]}}, "Neither the data nor"),
         (model("u"), {"time": None}, "needs 'time'"),
         (model("u"), {"covariates": {"day": [0, 9], "u": [0, 1]}}, "no column 'when'"),
         (model("u"), {"covariates": {"when": [9, 0], "u": [0, 1]}}, "In 'covariates'.*must rise"),
