@@ -37,7 +37,10 @@ def test_the_tutorial(monkeypatch, capsys):
     assert "ffbsi" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/models.md", "docs/starts.md"])
+@pytest.mark.parametrize(
+    "page",
+    ["README.md", "docs/models.md", "docs/arrays.md", "docs/starts.md", "docs/translating.md"],
+)
 def test_the_models_shown_are_valid(page):
     models = blocks(REPOSITORY / page, "text")
     assert models

@@ -269,3 +269,36 @@ def test_an_observation_reads_the_given_past_at_row_one():
     )
     exact = stats.norm.logpdf([1.0, 0.5], [-3, 0], np.sqrt([6, 2])).sum()
     assert found["log_likelihood"] == pytest.approx(exact, rel=1e-12)
+
+
+RING = """
+initial:
+  s ~ Bernoulli(0.5)
+  x[{}] ~ Normal(0, 1)
+transition:
+  s ~ Bernoulli(0.5)
+  x ~ Normal(0.5 * x[t-1] + 0.3 * roll(x[t-1], 1), 0.5 + s)
+observation:
+  y ~ Normal(x[:2] + mean(x), 0.7)
+"""
+
+
+@pytest.mark.parametrize(
+    ("size", "method"),
+    [
+        (18, {"name": "rb_particle_filter"}),
+        (34, {"name": "particle_filter", "proposal": "linearized"}),
+    ],
+)
+def test_methods_that_write_out_matrices_take_large_arrays(size, method):
+    data = {"y": np.random.default_rng(0).normal(size=(2, 2)).tolist()}
+    method = method | {"particles": 200, "replicates": 32}
+    found = result("filter", RING.format(size), data, method, checks=False)
+    # Given the one switch that matters, the model is linear.
+    linear = [RING.format(size).replace("~ Bernoulli(0.5)", f"= {s}") for s in (0, 1)]
+    given = [
+        result("filter", text.replace("+ s", f"+ {s}"), data, "kalman", checks=False)
+        for s, text in enumerate(linear)
+    ]
+    exact = special.logsumexp([each["log_likelihood"] for each in given], b=0.5)
+    assert abs(found["log_likelihood"] - exact) < 4 * found["log_likelihood_se"] < 0.2

@@ -38,14 +38,14 @@ from backsim_core.model.innovations import singular_draws
 from backsim_core.model.linear import linear_part, linear_states
 from backsim_core.model.model import Model, joint_log_density, slots
 
-MOST_LINEAR_DRAWS, _MOST_OPERATIONS = 200, 5000
+MOST_LINEAR_DRAWS, _MOST_OPERATIONS = 200, 150_000
 
 
 @lru_cache(maxsize=64)
 def cannot_marginalise(model: Model) -> str | None:
     if not linear_states(model):
         return "it needs a state that is linear and Gaussian once the others are known"
-    # Each particle's filter is written out in full, and compiling that takes time.
+    # Each particle's filter is written out in full, and writing it takes time.
     if len(linear_part(model).transition) <= MOST_LINEAR_DRAWS:
         system = linear_system(model)
         size, stage = len(system.inherited), system.later

@@ -15,8 +15,10 @@ from backsim_core.ir.expressions import (
     ROW_KINDS,
     ZERO,
     Expr,
+    Operand,
     as_expr,
     every,
+    in_order,
     is_nan,
     leaf,
     log,
@@ -61,12 +63,8 @@ def fit_gaussian(targets: Sequence[Draw], shocks: Vector) -> GaussianFit:
     log_target = log_density - 0.5 * _square(shocks)
     partials = jacobian([log_target], shocks)[0]
     moved = [draw for draw in targets if any(degrees(draw.inputs, shocks))]
-    curvatures = [_curvature(draw, shocks) for draw in moved]
     size = range(len(shocks))
-    precision = [
-        [total([float(i == j), *(c[i][j] for c in curvatures)]) for j in size] for i in size
-    ]
-    factor = cholesky(precision)[0]
+    factor = cholesky(_precision(moved, shocks))[0]
     mode = [ZERO for _ in size]
     is_exact = all(_is_linear_gaussian(draw, shocks) for draw in moved)
     located = [draw for draw in moved if _is_located(draw, shocks)]
@@ -88,6 +86,19 @@ def fit_gaussian(targets: Sequence[Draw], shocks: Vector) -> GaussianFit:
             best = where(is_better, reached, best)
     is_too_sharp = _is_too_sharp(located, local if is_exact else [])
     return GaussianFit(mode, local, best - _log_determinant(local), is_exact, is_too_sharp)
+
+
+def _precision(draws: Sequence[Draw], shocks: Vector) -> Matrix:
+    """Each draw adds its curvature among the shocks that it reads, which in an array are few."""
+    size = range(len(shocks))
+    terms: list[list[list[Operand]]] = [[[float(i == j)] for j in size] for i in size]
+    for draw in draws:
+        read = set(in_order(draw.inputs))
+        own = [place for place in size if shocks[place] in read]
+        for i, row in zip(own, _curvature(draw, [shocks[place] for place in own]), strict=True):
+            for j, entry in zip(own, row, strict=True):
+                terms[i][j].append(entry)
+    return [[total(entry) for entry in row] for row in terms]
 
 
 def _is_too_sharp(located: Sequence[Draw], factor: Matrix) -> Expr:

@@ -26,7 +26,9 @@ from backsim_core.model.structure import transition_factors
 from backsim_core.model.unrolling import GivenNoise, Row, filled_in, following, unroll
 
 Proposal = Literal["bootstrap", "linearized", "model"]
-MOST_SHOCKS = 32
+MOST_SHOCKS, _MOST_UNASKED = 128, 32
+"""The fit is written out in full, at a cost that can grow as the cube of the shocks. It is tried
+unasked on up to twice as many where there are no substeps, as its matrices are then sparse."""
 # An approximation is mixed with this share of the transition itself, which bounds the weights.
 _DEFENCE = 0.05
 _IS_REFERENCE = POSITION.equals(0)
@@ -190,13 +192,21 @@ def can_linearise(model: Model) -> bool:
     return 0 < normal_shocks(model) <= MOST_SHOCKS
 
 
+def is_worth_linearising(model: Model) -> bool:
+    return 0 < normal_shocks(model) <= _MOST_UNASKED * (2 if model.substeps == 1 else 1)
+
+
 def robust_proposal(model: Model) -> Proposal:
     """For filters that no user sized: the one least likely to collapse."""
     return (
-        "model" if model.proposal.draws else "linearized" if can_linearise(model) else "bootstrap"
+        "model"
+        if model.proposal.draws
+        else "linearized"
+        if is_worth_linearising(model)
+        else "bootstrap"
     )
 
 
 def is_fully_adaptable(model: Model) -> bool:
     """Whether both the best proposal and the predictive density are known exactly."""
-    return can_linearise(model) and Propagator(model, Noise()).look_ahead()[1]
+    return is_worth_linearising(model) and Propagator(model, Noise()).look_ahead()[1]

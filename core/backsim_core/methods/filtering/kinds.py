@@ -5,7 +5,7 @@ from typing import Any
 from backsim_core.algorithms.problem import Problem
 from backsim_core.algorithms.rao_blackwell.steps import move
 from backsim_core.algorithms.smc.forward_pass import bytes_per_step
-from backsim_core.algorithms.smc.proposals import Propagator, Proposal, can_linearise
+from backsim_core.algorithms.smc.proposals import Propagator, Proposal, is_worth_linearising
 from backsim_core.methods.method import Method
 from backsim_core.methods.operation_costs import kernel_cost
 from backsim_core.methods.pilot import FilterKind, FilterTrial, Offer
@@ -38,7 +38,7 @@ def proposal_kinds(plain: Method, model: Model) -> list[FilterKind]:
     variants: list[dict[str, Any]] = [
         {"proposal": "model" if model.proposal.draws else "bootstrap"}
     ]
-    if can_linearise(model) and not model.proposal.draws:
+    if is_worth_linearising(model) and not model.proposal.draws:
         variants += [{"proposal": "linearized", "auxiliary": ahead} for ahead in (False, True)]
     return [
         FilterKind(

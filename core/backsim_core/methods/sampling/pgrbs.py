@@ -9,7 +9,7 @@ from pydantic import Field
 from backsim_core.algorithms.mcmc.particle_gibbs import Ancestry, ConditionalSmc, PathSampler
 from backsim_core.algorithms.problem import Problem
 from backsim_core.algorithms.smc.ancestor_sampling import Refresh
-from backsim_core.algorithms.smc.proposals import can_linearise
+from backsim_core.algorithms.smc.proposals import is_worth_linearising
 from backsim_core.methods.filtering.kinds import step_cost
 from backsim_core.methods.method import Count, example
 from backsim_core.methods.pilot import IF_SLOW, Candidate, Pilot, Piloted
@@ -43,7 +43,7 @@ class Pgrbs(GibbsMethod, Piloted):
     def candidates(cls, pilot: Pilot) -> Iterator[Candidate]:
         """For states so tied together that more particles help little."""
         model = pilot.problem.model
-        if pilot.problem.task == "sample" and can_linearise(model):
+        if pilot.problem.task == "sample" and is_worth_linearising(model):
             described, cost = "refreshed particle Gibbs", 3 * step_cost(model, "linearized")
             yield Candidate(
                 IF_SLOW,

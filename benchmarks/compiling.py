@@ -1,0 +1,85 @@
+"""How the time to compile a filter grows with a model's entries and substeps, and its speed after.
+
+Each time is CPU seconds from the job's submission to its first step, in a process that has already
+compiled some other model. Run it as: python benchmarks/compiling.py
+"""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from backsim_core import engine
+from backsim_core.algorithms.smc.forward_pass import FilterSettings, ForwardPass
+from backsim_core.limits import Limits
+from backsim_core.methods.request import parse_request
+from backsim_core.numerics.streams import new_stream
+
+SEIR = """
+dimensions:
+  group = {groups}
+constants:
+  N[group]
+  {constant}
+parameters:
+  beta
+initial(t=0):
+  I[group] = 50
+  E[group] = 50
+  S = N - I - E
+  new[group] = 0
+transition(substeps={substeps}):
+  reset new
+  exposed ~ Binomial(S[t-1], 1 - exp(-beta * {mixing} * dt))
+  ill ~ Binomial(E[t-1], 1 - exp(-dt / 3))
+  recovered ~ Binomial(I[t-1], 1 - exp(-dt / 4))
+  S = S[t-1] - exposed
+  E = E[t-1] + exposed - ill
+  I = I[t-1] + ill - recovered
+  new = new[t-1] + ill
+observation:
+  cases ~ NegativeBinomial(mean=0.1 * new + 0.1, size=10)
+"""
+SIZES = [(4, 5, False), (4, 1000, False), (16, 7, True), (16, 1000, True), (200, 1000, False)]
+PARTICLES = 64
+
+
+def job(groups: int, substeps: int, has_matrix: bool) -> dict[str, Any]:
+    """With no contact matrix, each group meets itself and a neighbour."""
+    random = np.random.default_rng([groups, substeps])
+    constants = {"N": random.integers(30_000, 40_000, groups).tolist()}
+    if has_matrix:
+        constants["contacts"] = random.random((groups, groups)).tolist()
+    mixing = "contacts @ (I[t-1] / N)" if has_matrix else "(I[t-1] + roll(I[t-1], 1)) / N"
+    constant = "contacts[group, group]" * has_matrix
+    return {
+        "task": "filter",
+        "model": SEIR.format(groups=groups, substeps=substeps, mixing=mixing, constant=constant),
+        "constants": constants,
+        "data": {"cases": [[1] * groups] * 2},
+        "parameters": {"beta": 0.04},
+        "method": "particle_filter",
+    }
+
+
+def measure(groups: int, substeps: int, has_matrix: bool) -> tuple[float, float]:
+    """Seconds to compile, and nanoseconds for each draw."""
+    began = time.process_time()
+    problem = engine.prepare(parse_request(job(groups, substeps, has_matrix)), Limits()).problem
+    forward = ForwardPass(problem, FilterSettings(PARTICLES))
+    compiled = time.process_time()
+    for _ in forward.run(new_stream(1)):
+        pass
+    draws = PARTICLES * problem.series.rows * substeps * 3 * groups
+    return compiled - began, 1e9 * (time.process_time() - compiled) / draws
+
+
+if __name__ == "__main__":
+    measure(3, 50, True)
+    found = [measure(*size) for size in SIZES]
+    print("| groups | substeps | mixing | seconds | times the first | ns a draw |")
+    print("|---|---|---|---|---|---|")
+    for (groups, substeps, has_matrix), (seconds, pace) in zip(SIZES, found, strict=True):
+        cells = groups, f"{substeps:,}", "a matrix" if has_matrix else "neighbours"
+        figures = f"{seconds:.2f} | {seconds / found[0][0]:.1f} | {pace:.0f}"
+        print("|", " | ".join(map(str, cells)), f"| {figures} |")
