@@ -1,4 +1,4 @@
-"""How the time to compile a filter grows with a model's entries and substeps, and its speed after.
+"""How the time to compile a filter grows with a model's entries and substeps.
 
 Each time is CPU seconds from the job's submission to its first step, in a process that has already
 compiled some other model. Run it as: python benchmarks/compiling.py
@@ -13,7 +13,6 @@ from backsim_core import engine
 from backsim_core.algorithms.smc.forward_pass import FilterSettings, ForwardPass
 from backsim_core.limits import Limits
 from backsim_core.methods.request import parse_request
-from backsim_core.numerics.streams import new_stream
 
 SEIR = """
 dimensions:
@@ -41,7 +40,6 @@ observation:
   cases ~ NegativeBinomial(mean=0.1 * new + 0.1, size=10)
 """
 SIZES = [(4, 5, False), (4, 1000, False), (16, 7, True), (16, 1000, True), (200, 1000, False)]
-PARTICLES = 64
 
 
 def job(groups: int, substeps: int, has_matrix: bool) -> dict[str, Any]:
@@ -62,24 +60,17 @@ def job(groups: int, substeps: int, has_matrix: bool) -> dict[str, Any]:
     }
 
 
-def measure(groups: int, substeps: int, has_matrix: bool) -> tuple[float, float]:
-    """Seconds to compile, and nanoseconds for each draw."""
+def seconds_to_compile(groups: int, substeps: int, has_matrix: bool) -> float:
     began = time.process_time()
     problem = engine.prepare(parse_request(job(groups, substeps, has_matrix)), Limits()).problem
-    forward = ForwardPass(problem, FilterSettings(PARTICLES))
-    compiled = time.process_time()
-    for _ in forward.run(new_stream(1)):
-        pass
-    draws = PARTICLES * problem.series.rows * substeps * 3 * groups
-    return compiled - began, 1e9 * (time.process_time() - compiled) / draws
+    ForwardPass(problem, FilterSettings(64))
+    return time.process_time() - began
 
 
 if __name__ == "__main__":
-    measure(3, 50, True)
-    found = [measure(*size) for size in SIZES]
-    print("| groups | substeps | mixing | seconds | times the first | ns a draw |")
-    print("|---|---|---|---|---|---|")
-    for (groups, substeps, has_matrix), (seconds, pace) in zip(SIZES, found, strict=True):
-        cells = groups, f"{substeps:,}", "a matrix" if has_matrix else "neighbours"
-        figures = f"{seconds:.2f} | {seconds / found[0][0]:.1f} | {pace:.0f}"
-        print("|", " | ".join(map(str, cells)), f"| {figures} |")
+    seconds_to_compile(3, 50, True)
+    found = [seconds_to_compile(*size) for size in SIZES]
+    print("| groups | substeps | mixing | seconds | times the first |\n|---|---|---|---|---|")
+    for (groups, substeps, has_matrix), seconds in zip(SIZES, found, strict=True):
+        mixing = "a matrix" if has_matrix else "neighbours"
+        print(f"| {groups} | {substeps:,} | {mixing} | {seconds:.2f} | {seconds / found[0]:.1f} |")

@@ -69,6 +69,8 @@ def effective_replicates(weights: Weights) -> Annotated[Floats, "step"]:
     """The sample's count cannot see the large weights that it lacks. So where lognormal weights
     of their spread would leave less than one run of a usual number, that is taken instead."""
     counted = 1 / (weights**2).sum(axis=0)
+    if len(weights) < 2:
+        return counted
     expected = max(len(weights), _USUAL_REPLICATES) * np.exp(-_variance(np.log(weights + 1e-300)))
     return np.where(expected < 1, 1.0, counted)
 

@@ -2,15 +2,20 @@
 
 from typing import Any
 
+from llvmlite import binding
 from llvmlite import ir as llvm
 
-from backsim_core.codegen.emitter import Emitted, as_vector, emit, emit_draw, emit_interpolation
+from backsim_core.codegen.emitter import as_vector, emit, emit_draw, emit_interpolation
 from backsim_core.codegen.native import Native, finalise
 from backsim_core.codegen.sources import POSITION, Source, places_in
 from backsim_core.ir.expressions import Expr, in_order
-from backsim_core.numerics import simd
+from backsim_core.ir.loops import TURN, Loop
+from backsim_core.numerics import simd, variates
 from backsim_core.numerics.calling import KERNEL_TYPE
 from backsim_core.numerics.simd import WIDTH, Vector
+
+_POOL = 16
+"""The vectors of noise that a loop takes from the stream at once."""
 
 
 def fused_kernel(outputs: tuple[Expr, ...], sources: tuple[Source, ...]) -> Native:
@@ -30,7 +35,15 @@ class _Writer:
             node for source in sources if source.is_recurrent for node in source.lines
         ]
         self.width = 1 if self.recurrent else WIDTH
-        self.values: dict[Expr, Emitted] = {}
+        self.values: dict[Expr, Any] = {}
+        """What is `Emitted` for each node, or for a loop the list of its results."""
+        self.pools: dict[str, tuple[Any, Any]] = {}
+        for name in variates.FILLERS:
+            self.pools[name] = (
+                self.builder.alloca(simd.VECTOR, _POOL),
+                self.builder.alloca(simd.INT64),
+            )
+            self.builder.store(simd.INT64(_POOL), self.pools[name][1])
         self.buffer = self.builder.alloca(simd.VECTOR, 2)
 
     def write(self, outputs: tuple[Expr, ...]) -> Any:
@@ -78,7 +91,7 @@ class _Writer:
     def _is_invariant(self, node: Expr) -> bool:
         if node in self.places:
             return self.places[node][2]
-        if node.op == "variate" or node is POSITION:
+        if node.op in ("variate", "loop") or node is POSITION:
             return False
         return all(operand in self.values for operand in node.operands)
 
@@ -87,7 +100,7 @@ class _Writer:
         first = self.builder.inttoptr(address, simd.DOUBLE.as_pointer())
         return self.builder.gep(first, [self.builder.mul(stride, simd.INT64(line))])
 
-    def _emit(self, node: Expr) -> Emitted:
+    def _emit(self, node: Expr) -> Any:
         builder = self.builder
         if node in self.places:
             block, line, is_shared = self.places[node]
@@ -104,8 +117,48 @@ class _Writer:
                 builder, simd.broadcast(builder, builder.sitofp(self.index, simd.DOUBLE))
             )
         operands = [self.values[operand] for operand in node.operands]
+        if node.op == "loop":
+            return self._loop(node.key[0], [as_vector(operand) for operand in operands])
+        if node.op == "result":
+            return operands[0][node.key]
+        if node.op == "variate" and not operands:
+            return self._from_pool(node.key[0])
         if node.op == "variate":
             return emit_draw(node.key[0], operands, self.active, self.stream, self.buffer)
         if node.op == "interpolate":
             return emit_interpolation(node.key, operands[0], self.buffer)
         return emit(node.op, operands)
+
+    def _loop(self, loop: Loop, operands: list[Vector]) -> list[Vector]:
+        builder, outer = self.builder, (self.values, self.places)
+        before, body = builder.block, builder.append_basic_block()
+        builder.branch(body)
+        builder.position_at_end(body)
+        firsts = [simd.constant(0.0), *(operand.value for operand in operands[: len(loop.updates)])]
+        turn, *carried = phis = [Vector(builder, builder.phi(simd.VECTOR)) for _ in firsts]
+        inputs = zip(loop.inputs, [*carried, *operands[len(carried) :]], strict=True)
+        self.values, self.places = {TURN: turn, **dict(inputs)}, {}
+        for node in in_order(loop.updates, self.values):
+            if node not in self.values:
+                self.values[node] = self._emit(node)
+        nexts = [turn + 1.0, *(as_vector(self.values[node]) for node in loop.updates)]
+        for phi, first, later in zip(phis, firsts, nexts, strict=True):
+            phi.value.add_incoming(first, before)
+            phi.value.add_incoming(later.value, builder.block)
+        goes_on = builder.fcmp_ordered("<", nexts[0].lane(0), simd.DOUBLE(loop.count))
+        after = builder.append_basic_block()
+        builder.cbranch(goes_on, body, after)
+        builder.position_at_end(after)
+        self.values, self.places = outer
+        return nexts[1:]
+
+    def _from_pool(self, name: str) -> Vector:
+        builder, (pool, taken) = self.builder, self.pools[name]
+        with builder.if_then(builder.icmp_signed("==", builder.load(taken), simd.INT64(_POOL))):
+            binding.add_symbol(f"backsim_fill_{name}", variates.filler(name).address)
+            arguments = self.stream, pool, simd.INT64(_POOL * WIDTH)
+            simd.call(builder, f"backsim_fill_{name}", llvm.VoidType(), *arguments)
+            builder.store(simd.INT64(0), taken)
+        place = builder.load(taken)
+        builder.store(builder.add(place, simd.INT64(1)), taken)
+        return Vector(builder, builder.load(builder.gep(pool, [place])))

@@ -10,7 +10,7 @@ writes up to seven places past `stop`. No text of the user's reaches the generat
 """
 
 import ctypes
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Annotated
@@ -29,8 +29,13 @@ from backsim_core.numerics.streams import Stream
 
 __all__ = ["POSITION", "Kernel", "Source", "compile_kernel", "recurrent", "shared", "varying"]
 
-_FUNCTION_LENGTH, _LONGEST_FUSED = 40, 3000
-"""In simple operations: the code of a function such as exp, and about a second's compiling."""
+_LENGTHS = dict.fromkeys([*SIMPLE, "divide", "sqrt", "result"], 1) | {
+    "lgamma": 60,
+    "log_rising": 120,
+}
+_USUAL_LENGTH, _LONGEST_FUSED = 20, 8000
+"""In simple operations: the code of a function such as exp, and about two seconds' compiling.
+Threaded code compiles at once, but plain arithmetic takes it two to four times as long."""
 _C_TYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * len(KERNEL_TYPE.args))
 
 
@@ -69,17 +74,16 @@ def compile_kernel(outputs: Sequence[Expr], *sources: Source) -> Kernel:
 
 @lru_cache(maxsize=256)
 def _compiled(outputs: tuple[Expr, ...], sources: tuple[Source, ...]) -> Kernel:
-    places = places_in(sources)
-    nodes = [node for node in in_order(outputs, places) if node not in places]
-    operations = [node.op for node in nodes if node.operands]
-    length = len(outputs) + sum(1 if op in SIMPLE else _FUNCTION_LENGTH for op in operations)
-    is_long = length > _LONGEST_FUSED and not any(source.is_recurrent for source in sources)
-    write = threaded_kernel if is_long or any(map(_needs_threading, nodes)) else fused_kernel
+    is_long = len(outputs) + _length(outputs, places_in(sources)) > _LONGEST_FUSED
+    is_recurrent = any(source.is_recurrent for source in sources)
+    write = threaded_kernel if is_long and not is_recurrent else fused_kernel
     # Numba shares LLVM's global state, and times whatever holds this lock as compilation.
     with global_compiler_lock:
         return Kernel(write(outputs, sources))
 
 
-def _needs_threading(node: Expr) -> bool:
-    """Fused code has no loops, and takes its normals and uniforms from a source."""
-    return node.op == "loop" or (node.op == "variate" and not node.operands)
+def _length(roots: Sequence[Expr], given: Container[Expr]) -> int:
+    nodes = [node for node in in_order(roots, given) if node.operands and node not in given]
+    loops = [node.key[0] for node in nodes if node.op == "loop"]
+    inside = sum(_length(loop.updates, set(loop.inputs)) for loop in loops)
+    return inside + sum(_LENGTHS.get(node.op, _USUAL_LENGTH) for node in nodes)

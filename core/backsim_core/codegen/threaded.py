@@ -1,7 +1,7 @@
 """A kernel as threaded code (Bell, 1973): a list of calls to routines that are compiled once.
 
 Each call works on a tile of places, so calling costs little, and nothing is compiled for the model
-but a driver of fixed size. This serves long kernels, and those with loops.
+but a driver of fixed size. This serves long kernels.
 """
 
 import struct

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from backsim_core.codegen.fused import fused_kernel
-from backsim_core.codegen.kernel import Kernel, compile_kernel
+from backsim_core.codegen.kernel import Kernel
 from backsim_core.codegen.sources import POSITION, shared, varying
 from backsim_core.codegen.threaded import TILE, threaded_kernel
 from backsim_core.ir.expressions import apply, as_expr, leaf, variate, where
@@ -25,6 +25,7 @@ ARITIES = {
     "exp": 1,
     "where": 3,
 }
+BOTH = pytest.mark.parametrize("write", [fused_kernel, threaded_kernel])
 
 
 def run(kernel, outputs, count):
@@ -49,24 +50,26 @@ def test_a_random_graph_gives_the_same_bits_either_way(seed, count):
     assert threaded[2] == fused[2] == np.isnan(fused[1]).any()
 
 
+@BOTH
 @pytest.mark.parametrize("turns", [1, 2, 13])
-def test_a_loop_moves_all_its_carried_values_at_once(turns):
+def test_a_loop_moves_all_its_carried_values_at_once(turns, write):
     p, q, r, held = (leaf("inner", k) for k in range(4))
     loop = Loop(turns, [p, q, r, held], [where(TURN < 5, held * p + r, -p) + TURN, p, q])
     results = loop.run(0, [X, Y, 0.5, A * Y])
-    (x, y), found, _ = run(compile_kernel([*results, X], *SOURCES), 4, TILE + 5)
+    (x, y), found, _ = run(Kernel(write((*results, X), SOURCES)), 4, TILE + 5)
     now = x, y, np.full_like(x, 0.5)
     for turn in range(turns):
         now = (0.7 * y * now[0] + now[2] if turn < 5 else -now[0]) + turn, now[0], now[1]
     np.testing.assert_allclose(found, [*now, x], rtol=1e-12)
 
 
-def test_each_turn_and_each_run_draws_afresh():
+@BOTH
+def test_each_turn_and_each_run_draws_afresh(write):
     sums = [leaf("inner", k) for k in range(3)]
     draws = variate("normal", 1), variate("uniform", 2) - 0.5, variate("poisson", 3, 2) - 2
     loop = Loop(25, sums, [total + draw for total, draw in zip(sums, draws, strict=True)])
     outputs = [*loop.run(0, [0, 0, 0]), *loop.run(1, [0, 0, 0])]
-    found = run(compile_kernel(outputs, *SOURCES), 6, 20_001)[1]
+    found = run(Kernel(write(tuple(outputs), SOURCES)), 6, 20_001)[1]
     for first, second, variance in zip(found, found[3:], (1, 1 / 12, 2), strict=False):
         assert_mean(first, 0)
         assert_mean(first**2, 25 * variance)
