@@ -17,6 +17,7 @@ SIMULATED: dict[str, tuple[str | None, dict[str, Any], dict[str, Any]]] = {
     "growth": (None, {"step": range(1, 101)}, {}),
     "tracking": ("second", {"second": range(1, 101)}, {"q": 1}),
     "sir": ("week", {"week": WEEKS}, {"R0": 1.8, "reported": 0.4}),
+    "ages": ("week", {"week": WEEKS[:10]}, {"beta": 0.04, "reported": 0.2}),
     "switching": (None, {"step": range(1, 151)}, {}),
     "tanks": (None, {"pump": RANDOM.integers(1, 5, 8).repeat(15)}, {"drain": 0.25, "gain": 0.2}),
     "sensor": ("hour", {"hour": range(1, 101)}, {"mu": 0.5, "phi": 0.9, "sigma": 0.4}),

@@ -1,9 +1,8 @@
-# Transmission and reporting, from weekly cases in each age group.
-task: sample
+# The hidden infections in each age group, from weekly cases, with a four-week forecast.
+task: filter
 model: model.txt
 data: data.csv
 time: week
-constants:
-  contacts: [[7, 1, 4, 0.6], [1.5, 9, 5, 0.5], [1.44, 1.2, 7, 1], [0.54, 0.3, 2.5, 3]]
-method: {target_ess: 400}
+parameters: {beta: 0.04, reported: 0.2}
+horizon: 4
 seed: 1
