@@ -19,15 +19,13 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from backsim_core.codegen.fused import fused_kernel
 from backsim_core.codegen.native import Native
-from backsim_core.codegen.sources import POSITION, Source, places_in, recurrent, shared, varying
+from backsim_core.codegen.sources import Source, places_in
 from backsim_core.codegen.threaded import threaded_kernel
 from backsim_core.ir.expressions import Expr, in_order
 from backsim_core.ir.operations import SIMPLE
 from backsim_core.numerics.arrays import Floats
 from backsim_core.numerics.calling import KERNEL_TYPE, SOURCES
 from backsim_core.numerics.streams import Stream
-
-__all__ = ["POSITION", "Kernel", "Source", "compile_kernel", "recurrent", "shared", "varying"]
 
 _LENGTHS = dict.fromkeys([*SIMPLE, "divide", "sqrt", "result"], 1) | {
     "lgamma": 60,

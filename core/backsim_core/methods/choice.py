@@ -65,6 +65,9 @@ def choose_by_structure(
                 e["type"] != "extra_forbidden" for e in found
             )
             faults = found if is_telling or not faults else faults
+    if not faults:
+        why = hindrance or methods_for(task)[0].refusal(model)
+        raise JobError("method_not_applicable", f"No method can {task} this model: {why}.")
     raise JobError("invalid_job", describe(faults))
 
 

@@ -1,12 +1,8 @@
 """One statement of a block to its draws or definitions, with a value for each name."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import count
 from typing import Any
-
-import numpy as np
 
 from backsim_core.ir.expressions import Expr, as_expr, leaf
 from backsim_core.model.arrays import (
@@ -20,18 +16,17 @@ from backsim_core.model.arrays import (
     by_entry,
     described,
     described_shape,
-    entry_count,
     entry_names,
     rows_of,
     scalars,
     shape_of,
     sizes,
 )
-from backsim_core.model.calls import bind
+from backsim_core.model.batches import Batch, check_numbers
 from backsim_core.model.declarations import dimension, given_constant
-from backsim_core.model.distributions.entry import Distribution, Form
+from backsim_core.model.distributions.entry import Distribution
 from backsim_core.model.distributions.starts import STARTS
-from backsim_core.model.distributions.written import JOINT_LOG_DENSITY, LOG_DENSITY
+from backsim_core.model.distributions.written import LOG_DENSITY
 from backsim_core.model.given import Given
 from backsim_core.model.lowering import Lowering
 from backsim_core.model.model import Definition, Draw, column
@@ -39,8 +34,6 @@ from backsim_core.model.outline import Target, start_of, targets
 from backsim_core.model.proposal import proposed_slot
 from backsim_core.model.scope import Scope
 from backsim_core.model.syntax import Site, error_at
-
-_OPERATIONS_PER_DRAW = 10
 
 
 @dataclass
@@ -96,7 +89,7 @@ class Statements:
         if statement.data == "draw":
             return self._draw(statement, site, made, wanted)
         values = _unpack(statement, self.lowering.value(statement.children[1]))
-        _check_numbers(statement.children[1], values)
+        check_numbers(statement.children[1], values)
         for place, (target, axes) in enumerate(zip(made, wanted, strict=True)):
             values[place] = broadcast(
                 values[place], self._fitted(target, axes_of(values[place]), axes)
@@ -172,14 +165,14 @@ class Statements:
                 self.drawn.setdefault(entry, []).append(pair)
         return values
 
-    def _call(self, node: Any, made: Sequence[Target] = ()) -> "_Call":
+    def _call(self, node: Any, made: Sequence[Target] = ()) -> Batch:
         scope = self.scope
         if node.data != "call" or node.children[0] != LOG_DENSITY.name:
-            return _Call(node, self.lowering)
+            return Batch(node, self.lowering)
         if scope.block != "observation":
             raise error_at(node, "LogDensity cannot be drawn from, so it is for observations only.")
         with scope.reading_own([target.name for target in made]):
-            return _Call(node, self.lowering)
+            return Batch(node, self.lowering)
 
     def _leaf(self, target: Target, entry: str, distribution: Distribution) -> Expr:
         match self.scope.block:
@@ -241,67 +234,10 @@ class Statements:
             self.draws += call.draws(site, axes, scalars(slots))
         else:
             value = self.lowering.value(node)
-            _check_numbers(node, [value])
+            check_numbers(node, [value])
             _check_past(node, name, axes_of(value), axes, True)
             self.pasts[name] = broadcast(value, axes)
             self.definitions.append(Definition(site, f"past({name})", self.pasts[name]))
-
-
-class _Call:
-    """A distribution and its arguments. Their leading axes broadcast, and make separate draws."""
-
-    def __init__(self, node: Any, lowering: Lowering) -> None:
-        self._node, self._lowering = node, lowering
-        self.distribution, self._given, _ = bind(node, lowering)
-        _check_numbers(node, [value for _, value in self._given], allow_infinite=True)
-        batch: Axes = ()
-        for own, _ in self._split():
-            if (joined := broadcast_axes([batch, own])) is None:
-                shapes = described_shape(sizes(batch)), described_shape(sizes(own))
-                raise error_at(
-                    node, f"The arguments give draws for {shapes[0]} and for {shapes[1]}."
-                )
-            batch = joined
-        self._event: Axes = ()
-        if self.distribution.value_shape:
-            shape = self.distribution.value_shape(*(value for _, value in self._given))
-            self._event = tuple(map(Axis, shape))
-        elif self.distribution.joint:
-            self._event = broadcast_axes(core[-1:] for _, core in self._split()) or ()
-        self.axes = batch + self._event
-
-    def fills(self, axes: Axes) -> bool:
-        """Whether the last axes are those of one draw."""
-        return sizes(axes[len(axes) - len(self._event) :]) == sizes(self._event)
-
-    def draws(self, site: Site, axes: Axes, values: Sequence[Expr]) -> Iterator[Draw]:
-        batch, size = axes[: len(axes) - len(self._event)], entry_count(self._event)
-        if self.distribution is LOG_DENSITY and sizes(self.axes) != sizes(axes):
-            # To broadcast it would count one density several times.
-            if self.axes:
-                shapes = described_shape(sizes(axes)), described_shape(sizes(self.axes))
-                reason = f"This must be a single number or {shapes[0]}, but is {shapes[1]}."
-                raise error_at(self._node, reason)
-            yield Draw(site, JOINT_LOG_DENSITY, self._given, values)
-            return
-        self._lowering.spend(self._node, (entry_count(batch) - 1) * self._operations())
-        arguments: list[list[tuple[Form, Value]]] = []
-        for (form, value), (_, core) in zip(self._given, self._split(), strict=True):
-            entries = np.array(broadcast(value, batch + core)).reshape(-1, *sizes(core))
-            arguments.append([(form, entry) for entry in entries])
-        for place, first in zip(range(entry_count(batch)), count(0, size), strict=False):
-            given = [entries[place] for entries in arguments]
-            yield Draw(site, self.distribution, given, values[first : first + size])
-
-    def _operations(self) -> int:
-        largest = max([1, *(entry_count(core) for _, core in self._split())])
-        return _OPERATIONS_PER_DRAW * self.distribution.draw_size * largest
-
-    def _split(self) -> Iterator[tuple[Axes, Axes]]:
-        """For each argument, its leading axes and those that one draw takes."""
-        for (_, value), argument in zip(self._given, self.distribution.arguments, strict=True):
-            axes = axes_of(value)
-            yield axes[: len(axes) - argument.dimensions], axes[len(axes) - argument.dimensions :]
 
 
 def _check_past(node: Any, name: str, found: Axes, wanted: Axes, is_whole: bool) -> None:
@@ -325,11 +261,3 @@ def _unpack(statement: Any, value: Value) -> list[Value]:
         )
         raise error_at(target, reason)
     return rows_of(value)
-
-
-def _check_numbers(node: Any, values: list[Value], allow_infinite: bool = False) -> None:
-    for number in (scalar.number for value in values for scalar in scalars(value)):
-        if number is not None and (
-            math.isnan(number) or (math.isinf(number) and not allow_infinite)
-        ):
-            raise error_at(node, f"This works out to {number}, which is not a usable number.")
