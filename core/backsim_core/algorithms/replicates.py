@@ -56,8 +56,9 @@ def _window(so_far: Annotated[Floats, "replicate step"]) -> int:
     window = so_far.shape[1] - 1
     allowed = _WINDOW_VARIANCE + max(0.0, math.log(len(so_far) / _USUAL_REPLICATES)) * 2 / 3
     while window > _SHORTEST_WINDOW:
-        with np.errstate(over="ignore"):
-            variances = np.diff(so_far[:, ::window], axis=1).var(axis=0)
+        # As the weights' own spread implies it, since runs with next to none do no harm.
+        weights = special.softmax(np.diff(so_far[:, ::window], axis=1), axis=0)
+        variances = np.log(len(so_far) * (weights**2).sum(axis=0))
         # The median passes over the rare rows at which the weights matter most.
         if np.median(variances) <= allowed:
             break

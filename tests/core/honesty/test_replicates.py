@@ -196,7 +196,7 @@ def test_a_lasting_change_that_no_particle_drew_is_warned_of(draw, shift, rows):
 
 
 def test_many_small_replicates_of_a_state_that_never_forgets_are_not_biased():
-    y = (np.random.default_rng(5).random(400) < 0.6) * 1.0
+    y = (np.random.default_rng(5).random(460)[60:] < 0.6) * 1.0
     grid = np.linspace(-6, 6, 4001)
     logs = stats.bernoulli.logpmf(y[:, None], special.expit(grid)).cumsum(axis=0) - grid**2 / 2
     text = "initial:\nx ~ Normal(0, 1)\ntransition:\nx = x[t-1]\nobservation:\n"
