@@ -1,5 +1,6 @@
 """Constants and parameters as nested lists, from NumPy, pandas, polars or the columns of a file."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -49,6 +50,17 @@ def table_as_vectors(
         header: [cells[row] for row in order] if keep_rows or cells[1:] else cells[0]
         for header, cells in columns.items()
     }
+
+
+def entry_order(name: str, headers: list[str], model: Any, field: str) -> Sequence[int]:
+    """For an array's columns, whose headers may be its entries' names: y_north, y[north] or y0."""
+    pattern = re.compile(rf"{re.escape(name)}(?:[\W_]+|(?=\d))(.+?)[\])]?", re.IGNORECASE)
+    keys = [match[1] for header in headers if (match := pattern.fullmatch(header))]
+    labels = keys if len(keys) == len(headers) else headers
+    order = label_order(labels, model, f"{field}.{name}")
+    if isinstance(order, range) and labels is keys and all(key.isdecimal() for key in keys):
+        return sorted(order, key=lambda place: int(keys[place]))
+    return order
 
 
 def label_order(labels: list[str], model: Any, place: str, warn: bool = False) -> Sequence[int]:

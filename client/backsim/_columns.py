@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from backsim._arrays import label_order
+from backsim._arrays import entry_order
 from backsim._errors import InvalidJobError, refusals_made_public
 from backsim_core.data.headers import find_header
 
@@ -29,7 +29,7 @@ def as_columns(data: Any, job: Mapping[str, Any], field: str) -> dict[str, list[
             return values
         if values.shape[1] == 1:
             return values
-        order = label_order(list(map(str, values.columns)), job.get("model"), f"{field}.{name}")
+        order = entry_order(str(name), list(map(str, values.columns)), job.get("model"), field)
         return values.to_numpy()[:, order]
 
     named = _named_columns(data)

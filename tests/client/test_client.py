@@ -61,7 +61,9 @@ def test_a_result_outlives_its_client_and_pickles_whole(server_url):
         result = client.submit(**QUICK | {"task": "smooth"}).result()
     copy = pickle.loads(pickle.dumps(result))
     assert server_url.encode() not in pickle.dumps(result)
-    np.testing.assert_allclose(copy.arrays["states/x"].mean(axis=0), result.states["x"]["mean"])
+    paths, summary = copy.arrays["states/x"], result.states["x"]
+    # The summary weighs the replicates, which moves it by a small part of its error.
+    assert (abs(paths.mean(axis=0) - summary["mean"]) < summary["mcse"]).all()
 
 
 def test_another_client_reattaches_by_id_or_by_idempotency_key(server_url):

@@ -110,3 +110,14 @@ def test_check_says_where_each_value_comes_from(tmp_path, capsys):
     assert "rain[south] is interpolated in the covariates' column 'dry'." in printed
     assert "y[north] is read from the column 'N'." in printed
     assert "The constant size is [2.0, 3.0]." in printed
+
+
+@pytest.mark.parametrize(
+    "headers", [["south", "north"], ["y_south", "y_north"], ["y[south]", "y[north]"], ["y10", "y9"]]
+)
+def test_a_frame_for_an_array_is_put_in_the_order_of_its_entries(headers):
+    model = "dimensions:\nsite = ['north', 'south']\ninitial:\nx[site] ~ Normal(0, 1)\n"
+    model += "transition:\nx = x[t-1]\nobservation:\ny ~ Normal(x, 1)"
+    frame = pd.DataFrame([[4.0, 2.0]], columns=headers)
+    states = backsim.run(task="filter", model=model, data={"y": frame}).states
+    assert [states[f"x[{site}]"]["mean"][0] for site in ("north", "south")] == pytest.approx([1, 2])

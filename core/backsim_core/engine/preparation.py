@@ -113,6 +113,7 @@ def _prepared(request: JobRequest, model: Model, limits: Limits) -> Job:
     settled = {name: getattr(request, name) for name in JobRequest.model_fields}
     settled.update(data=data, future=future, seed=seed, method=options)
     warnings = _time_warnings(problem) + _history_warnings(model) + method.caveats(problem)
+    warnings += [JobWarning(code="doubtful_array", message=doubt) for doubt in model.doubts[:3]]
     return Job(JobRequest.model_construct(**settled), method, problem, pilot, warnings, ahead)
 
 

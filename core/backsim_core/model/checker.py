@@ -149,6 +149,7 @@ class _Checker:
             slot_count=self.slot_count,
             starts_early=outline.starts_early,
             shared_history=self.shared_history,
+            doubts=list(self.lowering.doubts),
             priors=blocks["parameters"],
             initial=blocks["initial"],
             transition=blocks["transition"],

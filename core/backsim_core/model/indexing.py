@@ -11,19 +11,21 @@ from backsim_core.ir.expressions import Expr, as_expr, where
 from backsim_core.model.arrays import Axis, Value, array_of, axes_of, described, scalars, shape_of
 from backsim_core.model.syntax import error_at
 
-Index = Value | slice | str
+Index = Value | slice | str | tuple[str, ...]
 
 
 def indexed(value: Value, indices: Sequence[tuple[Any, Index]]) -> Value:
     """Each index comes with its place in the text."""
     position = 0
-    lists = [node for node, index in indices if isinstance(index, np.ndarray)]
+    lists = [node for node, index in indices if isinstance(index, np.ndarray | tuple)]
     for node in lists[1:]:
         raise error_at(node, "Only one index can be a list. Take the others in a second step.")
     for node, index in indices:
         axes = axes_of(value)
         if position >= len(axes) or (isinstance(index, np.ndarray) and index.ndim > 1):
-            given = "so many indices" if isinstance(index, slice | str) else described(index)
+            given = (
+                "so many indices" if isinstance(index, slice | str | tuple) else described(index)
+            )
             raise error_at(node, f"Cannot index {described(value)} with {given}.")
         lines, kept = _taken(
             node, np.moveaxis(np.asarray(value), position, 0), axes[position], index
@@ -36,7 +38,7 @@ def indexed(value: Value, indices: Sequence[tuple[Any, Index]]) -> Value:
 
 def run_time_cost(value: Value, index: Index) -> int:
     """An index that is not known when compiling is compared with every position."""
-    if isinstance(index, slice | str):
+    if isinstance(index, slice | str | tuple):
         return 0
     return 3 * len(scalars(value)) * sum(entry.number is None for entry in scalars(index))
 
@@ -49,6 +51,8 @@ def _taken(node: Any, lines: Any, axis: Axis, index: Index) -> tuple[Any, list[A
             raise error_at(node, f"This slice takes none of the {axis.size} entries.")
         is_whole = index.indices(axis.size) == (0, axis.size, 1)
         return chosen, [axis if is_whole else Axis(len(chosen))]
+    if isinstance(index, tuple):
+        return [_taken(node, lines, axis, label)[0][0] for label in index], [Axis(len(index))]
     if isinstance(index, str):
         if index not in axis.labels:
             hint = suggestion(index, axis.labels) if axis.labels else " Its entries go by number."

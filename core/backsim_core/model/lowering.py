@@ -55,6 +55,8 @@ class Lowering:
         self._bound: dict[str, Value] = {}
         """The arguments of the function being called, and the indices of comprehensions."""
         self._calling: list[str] = []
+        self.doubts: dict[str, None] = {}
+        """What is allowed but seldom meant, in words."""
 
     def spend(self, node: Any, operations: int) -> None:
         self.size += operations
@@ -145,6 +147,7 @@ class Lowering:
             if (joined := broadcast_axes([axes, axes_of(operand)])) is None:
                 before = described_shape(sizes(axes))
                 raise error_at(place, f"Cannot combine {before} with {described(operand)}.")
+            self._doubt_alignment(place, axes, axes_of(operand))
             axes = joined
         self.spend(place, max(1, len(operands) - 1) * entry_count(axes))
         if not axes:
@@ -152,10 +155,24 @@ class Lowering:
         columns = [broadcast(operand, axes).flat for operand in operands]
         return array_of(list(map(function, *columns)), axes)
 
+    def _doubt(self, node: Any, reason: str) -> None:
+        self.doubts[f"At {error_at(node, reason).message}"] = None
+
+    def _doubt_alignment(self, place: Any, left: Axes, right: Axes) -> None:
+        for one, other in zip(left[::-1], right[::-1], strict=False):
+            if one.dimension and other.dimension and one != other and one.size == other.size > 1:
+                reason = (
+                    f"'{one.dimension}' is matched with '{other.dimension}', entry by entry, "
+                    "because arrays line up by their last axes. If that is not meant, use "
+                    "transpose."
+                )
+                self._doubt(place, reason)
+
     def _product(self, place: Token, left: Value, right: Value) -> Value:
         shapes = shape_of(left), shape_of(right)
         if not shapes[0] or shapes[0][-1:] != shapes[1][:1] or len(shapes[1]) > 2:
             raise error_at(place, f"'@' cannot multiply {described(left)} by {described(right)}.")
+        self._doubt_alignment(place, axes_of(left)[-1:], axes_of(right)[:1])
         self.spend(place, left.size * right.size // len(right))
         return array_of(
             np.asarray(left) @ np.asarray(right), axes_of(left)[:-1] + axes_of(right)[1:]
@@ -282,6 +299,13 @@ class Lowering:
             if not is_array or (self._scope.has_past(name) and counts_from_t(indices[0])):
                 return self._lagged(name, indices, inner, is_array)
         value = inner(subject)
+        is_random = any(entry.kinds & {"current", "previous"} for entry in scalars(value))
+        if is_random and indices[0].data == "sum" and counts_from_t(indices[0]):
+            reason = (
+                "this takes the entry whose number is counted from t, and is not a lag. Only a "
+                "state, read by its own name, has earlier values. A state is also in 'initial:'."
+            )
+            self._doubt(indices[0], reason)
         given = [(index, self._index(index, inner)) for index in indices]
         self.spend(subject, sum(run_time_cost(value, index) for _, index in given))
         return indexed(value, given)
@@ -303,6 +327,8 @@ class Lowering:
     def _index(self, node: Any, inner: Inner) -> Index:
         if node.data == "label":
             return str(node.children[0])[1:-1]
+        if node.data == "vector" and all(item.data == "label" for item in node.children):
+            return tuple(str(item.children[0])[1:-1] for item in node.children)
         if node.data != "slice":
             return inner(node)
         ends = [end and self._whole(end, inner, "The end of a slice") for end in node.children]

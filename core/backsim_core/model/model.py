@@ -282,6 +282,8 @@ class Model:
     """The states whose random first value stands in for their earlier values too."""
     stationary: Mapping[Draw, Expr] = field(default_factory=dict, kw_only=True)
     """The draws that `Stationary()` became, each with the test of whether it exists."""
+    doubts: Sequence[str]
+    """Uses of arrays that are allowed but seldom meant, in words."""
     priors: Block
     initial: Block
     transition: Block

@@ -20,7 +20,7 @@ FINITE = one_state("Bernoulli(0.5)", "Bernoulli(0.2 + 0.6 * x[t-1])")
 SWITCHING = AR.replace(
     "x ~ Normal(0.8 * x[t-1], 0.7)", "s ~ Bernoulli(0.2)\n x ~ Normal(0.8 * x[t-1], 0.1 + s)"
 )
-LAGGED = one_state(transition="Normal(sin(x[t-2]), 1)")
+LAGGED = one_state("Normal(0, 1)\n  past(x) = 0", "Normal(sin(x[t-2]), 1)")
 PRECISE = one_state(transition="Normal(sin(x[t-1]), 1)", observation="Normal(x, 0.01)")
 
 

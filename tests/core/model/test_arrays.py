@@ -7,7 +7,7 @@ from scipy import special, stats
 from backsim_core.errors import JobError, ModelError
 from backsim_core.ir.expressions import evaluate, leaf
 from backsim_core.model.checker import check_text
-from tests.core.support import result, warning_codes
+from tests.core.support import prepared, result, warning_codes
 
 V, M = np.array([0.5, -1.5, 2.5]), np.array([[1.0, 2.0, -3.0], [0.4, 0.0, 6.5]])
 HEAD = """
@@ -67,6 +67,7 @@ def output(formula):
         ("normal_cdf(20 * v)", special.ndtr(20 * V)),
         ("[m % 0.7, m % -2]", [M % 0.7, M % -2]),
         ("[v[-1], m[1, 2], m[0][1], m['right', 0], v[k]]", [2.5, 6.5, 2, 0.4, -1.5]),
+        ("m[['right', 'left'], 0]", M[::-1, 0]),
         ("m[:, 1:]", M[:, 1:]),
         ("v[::-1] + v[[2, 0, k]]", V[::-1] + V[[2, 0, 1]]),
         ("m[k, :-1] + m[:, k]", M[1, :-1] + M[:, 1]),
@@ -302,3 +303,19 @@ def test_methods_that_write_out_matrices_take_large_arrays(size, method):
     ]
     exact = special.logsumexp([each["log_likelihood"] for each in given], b=0.5)
     assert abs(found["log_likelihood"] - exact) < 4 * found["log_likelihood_se"] < 0.2
+
+
+@pytest.mark.parametrize(
+    ("formula", "is_doubtful"),
+    [
+        ("e + 0.8 * e[t-1]", True),
+        ("e + ones(b)", True),
+        ("ones(a, b) @ e", True),
+        ("e + x[t-1] + [1, 2][t-1] + ones(a, b) @ ones(b)", False),
+    ],
+)
+def test_a_likely_slip_with_arrays_is_warned_of(formula, is_doubtful):
+    head = "dimensions:\na = 2\nb = 2\ninitial:\nx[a] = 0\n"
+    text = f"{head}transition:\ne[a] ~ Normal(0, 1)\nx = {formula}"
+    found = prepared("simulate", text, None, {}, steps=2).warnings
+    assert [warning.code for warning in found] == ["doubtful_array"] * is_doubtful

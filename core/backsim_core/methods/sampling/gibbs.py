@@ -36,6 +36,8 @@ from backsim_core.protocol.checkpoints import Arrays
 SweepSize = Annotated[Count, Field(ge=2, description="Particles in each sweep.")]
 _TRIAL_WORK = 1.2e8
 """About a second of one core."""
+_TRUSTED_ESS = 60
+"""Fewer effective draws would flatter a chain that has not yet seen its whole range."""
 
 
 class GibbsMethod(ChainMethod, ProposalMethod):
@@ -90,8 +92,8 @@ class GibbsMethod(ChainMethod, ProposalMethod):
         except JobError:
             return Offer(math.inf, offered)
         ess = min((summaries[name].ess_bulk or 1.0 for name in problem.free), default=math.inf)
-        # So few effective draws would flatter a chain that has not yet seen its whole range.
-        return Offer(work * (2 * draws / (ess if ess > 20 else ess / 4)), offered)
+        trust = min(1.0, max(0.25, ess / _TRUSTED_ESS))
+        return Offer(work * 2 * draws / (trust * ess), offered)
 
 
 class TruncatedGibbs(GibbsMethod, TruncationOptions):

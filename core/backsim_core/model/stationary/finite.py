@@ -150,7 +150,10 @@ class _Chain:
             )
         self.room -= max(int(highest) + 1, 1) ** len(draw.values)
         if self.room < 0:
-            raise self.group.error(f"takes finite states with at most {_MOST_MOVES:,} moves.")
+            raise self.group.error(
+                f"takes finite states with at most {_MOST_MOVES:,} moves, each path through the "
+                "substeps counted. Use fewer substeps, or give the start its probabilities."
+            )
         for numbers in product(range(int(highest) + 1), repeat=len(draw.values)):
             values = [as_expr(number) for number in numbers]
             [log_chance] = substitute(

@@ -12,7 +12,7 @@ from backsim_core.errors import ModelError
 from backsim_core.ir.expressions import Expr, in_order, leaf
 from backsim_core.model.distributions.entry import Distribution, Requirement
 from backsim_core.model.distributions.starts import NO_STATIONARY_LAW
-from backsim_core.model.model import Definition, Draw, Model, column
+from backsim_core.model.model import NOW, START, Definition, Draw, Model, column
 from backsim_core.model.syntax import Site, error_at
 
 _Node = TypeVar("_Node", bound=Hashable)
@@ -64,8 +64,8 @@ def _slots_read(
             raise error_at(
                 site,
                 f"Stationary() needs a transition that is the same at every row, but {maker.site} "
-                f"reads '{node.key[0].lstrip('@')}'. Move that term to the observation, or "
-                "give another start.",
+                f"reads '{'now' if node in (NOW, START) else node.key[0]}'. Move that term to the "
+                "observation, or give another start.",
             )
         if node.op in ("current", "previous"):
             found.append(leaf("current", node.key))
