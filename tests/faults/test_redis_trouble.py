@@ -82,7 +82,9 @@ def sweep_after_a_long_gap(server: Server) -> None:
     until(lambda: is_answering(server.redis))
     at_once = server.redis.pipeline()
     at_once.hset("backsim:sweep", mapping={"last": 0, "grace_until": 0})
-    end_leases(at_once, *server.redis.zrange(LEASES, 0, -1))
+    # A frozen Redis may, on waking, carry out the commit that ends the last lease.
+    if leases := server.redis.zrange(LEASES, 0, -1):
+        end_leases(at_once, *leases)
     at_once.execute()
     until(lambda: float(server.redis.hget("backsim:sweep", "last")))
 
