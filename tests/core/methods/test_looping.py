@@ -128,3 +128,19 @@ def test_an_undefined_substep_is_traced_to_its_statement():
 def test_a_row_that_would_never_end_is_refused():
     with pytest.raises(ModelError, match="Use fewer substeps"):
         check_text(DEATHS.format(10**12, "dt"))
+
+
+def test_a_chain_stored_with_its_substeps_written_out_goes_on_in_a_loop(monkeypatch):
+    method = {"name": "pmmh", "particles": 16, "chains": 1, "warmup": 10, "draws": 20}
+    with monkeypatch.context() as patch:
+        patch.setattr("backsim_core.engine.preparation.check_looped", lambda *_: None)
+        stored = prepared("sample", DIFFUSION.format(40), DATA, method, checks=False)
+        first = engine.run(stored)
+    job = engine.prepare(stored.request, None)
+    assert job.problem.model.slot_count < stored.problem.model.slot_count
+    more = engine.extension(job, first.resumable, 10)
+    longer = engine.prepare(job.request.with_method(more.method), None)
+    ended = engine.run(longer, states=more.states, outputs=[[kept] for kept in first.resumable])
+    draws = ended.arrays["parameters/s"]
+    assert draws.shape == (1, 30)
+    np.testing.assert_array_equal(draws[:, :20], first.arrays["parameters/s"])
