@@ -50,7 +50,7 @@ def is_ordinary(case):
 )
 def test_every_log_density(call, given, exact):
     [draw] = check_text(text(call, "x")).observation.draws
-    variables = PARAMETERS[call.startswith("Binomial") : len(given)]
+    variables = PARAMETERS[call.startswith(("Binomial", "BetaBinomial")) : len(given)]
     variables += [] if is_discrete(exact) else draw.values
     assert_slopes(
         draw.log_density,

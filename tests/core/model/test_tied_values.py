@@ -34,8 +34,8 @@ def test_lkj_draws_have_the_known_marginals():
     model = f"parameters: R ~ LKJ(4, 0.7)\n{STILL}"
     arrays = outcome("simulate", model, None, {"trajectories": 5000}, steps=1).arrays
     for i, j in np.ndindex(4, 4):
-        draws = arrays[f"parameters/R[{i},{j}]"]
-        np.testing.assert_array_equal(draws, 1 if i == j else arrays[f"parameters/R[{j},{i}]"])
+        draws = arrays["parameters/R"][..., i, j]
+        np.testing.assert_array_equal(draws, 1 if i == j else arrays["parameters/R"][..., j, i])
         if i < j:
             assert stats.kstest(draws, stats.beta(1.7, 1.7, -1, 2).cdf).pvalue > FALSE_ALARM
 
