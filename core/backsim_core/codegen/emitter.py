@@ -178,6 +178,12 @@ def emit_draw(name: str, arguments: list[Any], active: Mask, stream: Any, buffer
     return Vector(builder, builder.load(buffer))
 
 
+def emit_fill(builder: Any, name: str, stream: Any, out: Any, count: Any) -> None:
+    """Fill a line with one of the variates that take no arguments."""
+    binding.add_symbol(f"backsim_fill_{name}", variates.filler(name).address)
+    simd.call(builder, f"backsim_fill_{name}", llvm.VoidType(), stream, out, count)
+
+
 def emit_interpolation(curve: Curve, at: Emitted, buffer: Any) -> Vector:
     time = as_vector(at)
     builder = time.builder

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-from llvmlite import binding
 from llvmlite import ir as llvm
 
-from backsim_core.codegen.emitter import as_vector, emit, emit_draw, emit_interpolation
+from backsim_core.codegen.emitter import as_vector, emit, emit_draw, emit_fill, emit_interpolation
 from backsim_core.codegen.native import Native, finalise
 from backsim_core.codegen.sources import POSITION, Source, places_in
 from backsim_core.ir.expressions import Expr, in_order
@@ -155,9 +154,7 @@ class _Writer:
     def _from_pool(self, name: str) -> Vector:
         builder, (pool, taken) = self.builder, self.pools[name]
         with builder.if_then(builder.icmp_signed("==", builder.load(taken), simd.INT64(_POOL))):
-            binding.add_symbol(f"backsim_fill_{name}", variates.filler(name).address)
-            arguments = self.stream, pool, simd.INT64(_POOL * WIDTH)
-            simd.call(builder, f"backsim_fill_{name}", llvm.VoidType(), *arguments)
+            emit_fill(builder, name, self.stream, pool, simd.INT64(_POOL * WIDTH))
             builder.store(simd.INT64(0), taken)
         place = builder.load(taken)
         builder.store(builder.add(place, simd.INT64(1)), taken)

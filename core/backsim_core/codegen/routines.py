@@ -12,10 +12,9 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
-from llvmlite import binding
 from llvmlite import ir as llvm
 
-from backsim_core.codegen.emitter import as_vector, emit, emit_draw, emit_interpolation
+from backsim_core.codegen.emitter import as_vector, emit, emit_draw, emit_fill, emit_interpolation
 from backsim_core.codegen.native import Native, finalise
 from backsim_core.numerics import simd, variates
 from backsim_core.numerics.simd import INT64, WIDTH, Vector
@@ -56,9 +55,7 @@ class _Routine:
         elif op == "write":
             self._write_out(self._line(INT64(0), constants[0], at_tile=True))
         elif op == "variate" and key in variates.FILLERS:
-            binding.add_symbol(f"backsim_fill_{key}", variates.filler(key).address)
-            arguments = self._in_frame(INT64(STREAM)), self.lines[0][0], self.count
-            simd.call(builder, f"backsim_fill_{key}", llvm.VoidType(), *arguments)
+            emit_fill(builder, key, self._in_frame(INT64(STREAM)), self.lines[0][0], self.count)
         else:
             value = self._formula(op, key, constants)
             self._each_vector(lambda index: self._store(self.lines[0][0], index, value(index)))
