@@ -6,7 +6,8 @@ BIN := .venv/bin
 demo: .venv/installed
 	$(BIN)/backsim run examples/varve/job.yaml --report varve-report.html
 
-QUICK := tests/core/model tests/core/engine/test_protocol.py tests/core/engine/test_refusals.py \
+QUICK := tests/core/model/test_meaning.py tests/core/model/test_arrays.py \
+	tests/core/engine/test_protocol.py tests/core/engine/test_refusals.py \
 	tests/core/methods/test_references.py tests/service/test_store.py tests/client/test_links.py
 
 quick: .venv/installed-test
